@@ -1,0 +1,31 @@
+"""Reinforcement-learning environments for energy-harvesting wireless networks.
+
+Importing this package registers every task with Gymnasium and PettingZoo.
+"""
+
+from eh_envs.registry import make_model, register_task, tasks
+
+__version__ = "0.1.0"
+__all__ = ["__version__", "make_model", "register_task", "tasks"]
+
+register_task("EH/SingleNode-v0", "SingleNode")
+register_task("EH/SingleNodeSmall-v0", "SingleNode", capacity=20)
+register_task("EH/SingleNodeBlind-v0", "SingleNode", soc_intervals=1)
+register_task("EH/SingleNodeCorrelated-v0", "SingleNode", harvest="correlated")
+register_task("EH/SingleNodeSolar-v0", "SingleNode", trace="greensboro")
+
+# Scarce energy takes a thousand slots to fill a battery, so those episodes are longer.
+register_task("EH/RandomAccess-v0", "RandomAccess")
+register_task("EH/RandomAccessScarce-v0", "RandomAccess", max_episode_steps=10_000, harvest_prob=0.01)
+register_task("EH/RandomAccessLarge-v0", "RandomAccess", max_episode_steps=10_000, nodes=100, harvest_prob=0.01)
+register_task("EH/RandomAccessSolar-v0", "RandomAccess", trace="greensboro")
+
+register_task("EH/SyncAccess-v0", "SyncAccess")
+register_task("EH/SyncAccessScarce-v0", "SyncAccess", harvest_prob=0.1)
+register_task(
+    "EH/SyncAccessEpisodic-v0", "SyncAccess", capacity=5, harvest_prob=0.1, tx_cost=1, sync_prob=0.1, episodic=True
+)
+register_task("EH/SyncAccessLarge-v0", "SyncAccess", nodes=10, harvest_prob=0.1)
+
+register_task("EH/Scheduling-v0", "Scheduling")
+register_task("EH/SchedulingLarge-v0", "Scheduling", nodes=30, channels=5, p00=0.99, p11=0.97)

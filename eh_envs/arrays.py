@@ -1,0 +1,9 @@
+"""Names for the array types that the three packages pass around."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+# A structured array, or one of its rows. Kernels read fields as attributes, which no stub describes.
+Records: TypeAlias = Any

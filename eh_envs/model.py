@@ -1,0 +1,115 @@
+"""What every family's model gives to the views and the solvers."""
+
+import reprlib
+import warnings
+from abc import abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+
+import numpy as np
+from gymnasium import spaces
+from pydantic import NonNegativeInt, model_validator
+
+from eh_envs.arrays import Array
+from eh_envs.parameters import Parameters
+
+if TYPE_CHECKING:
+    from eh_envs.worlds import Worlds
+
+RANDOM_LEVEL = -1
+
+
+class Model(Parameters):
+    """A task's parameters. Tables are derived from them on first use, and never stored."""
+
+    family: ClassVar[str]
+    reward_unit: ClassVar[str]
+    multi_agent: ClassVar[bool] = False
+
+    initial_battery: NonNegativeInt | tuple[NonNegativeInt, ...] | Literal["random"] = 0
+
+    @model_validator(mode="after")
+    def _validate(self) -> Self:
+        self._check()
+        self.start_levels(self.initial_battery)
+        return self
+
+    @abstractmethod
+    def _check(self) -> None:
+        """Raise `ValueError` if the parameters do not fit together."""
+
+    @abstractmethod
+    def make_worlds(self, count: int) -> "Worlds[Any]": ...
+
+    @property
+    @abstractmethod
+    def capacities(self) -> Array:
+        """Each node's battery size."""
+
+    @property
+    @abstractmethod
+    def observation_names(self) -> tuple[str, ...]:
+        """The entries of one agent's observation."""
+
+    @abstractmethod
+    def agent_action_space(self) -> spaces.Space[Any]: ...
+
+    @property
+    def agents(self) -> int:
+        return len(self.capacities) if self.multi_agent else 1
+
+    @property
+    def terminates(self) -> bool:
+        """Whether episodes end by themselves, so that a value is a return and not a rate."""
+        return False
+
+    @property
+    def replays_trace(self) -> bool:
+        return False
+
+    def held_out(self) -> Self:
+        """The task on which a score is fair: this one, or its trace's unseen part."""
+        return self
+
+    def agent_observation_space(self) -> spaces.Box:
+        return spaces.Box(0.0, 1.0, (len(self.observation_names),), np.float32)
+
+    def observation_space(self) -> spaces.Box:
+        """The Gymnasium view's: every agent's observation, concatenated."""
+        one = self.agent_observation_space()
+        return spaces.Box(np.tile(one.low, self.agents), np.tile(one.high, self.agents), dtype=np.float32)
+
+    def action_space(self) -> spaces.Space[Any]:
+        """The Gymnasium view's: one action an agent."""
+        one = self.agent_action_space()
+        if self.multi_agent and isinstance(one, spaces.Discrete):
+            return spaces.MultiDiscrete(np.full(self.agents, one.n))
+        return one
+
+    @cached_property
+    def initial_levels(self) -> Array:
+        return self.start_levels(self.initial_battery)
+
+    def start_levels(self, initial_battery: Any) -> Array:
+        """One level a node, or `RANDOM_LEVEL` for a uniform draw."""
+        capacities = self.capacities
+        if isinstance(initial_battery, str) and initial_battery == "random":
+            return np.full(len(capacities), RANDOM_LEVEL, np.int64)
+        shown = f"initial_battery={reprlib.repr(initial_battery)}"
+        levels = np.asarray(initial_battery, dtype=object)
+        whole = all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in levels.flat)
+        if not whole or levels.shape not in ((), capacities.shape):
+            raise ValueError(f"{shown}: give a whole level, a list of {len(capacities)}, or 'random'")
+        if np.any(levels < 0) or np.any(levels > capacities):
+            raise ValueError(f"{shown}: must be from 0 to the capacity, {capacities.max()}")
+        return np.broadcast_to(levels, capacities.shape).astype(np.int64)
+
+    def _warn_if_set(self, names: tuple[str, ...], reason: str) -> None:
+        for name in names:
+            if getattr(self, name) != type(self).model_fields[name].default:
+                warnings.warn(f"{name} has no effect {reason}", stacklevel=2)
+
+
+def one_hot_names(stem: str, count: int) -> tuple[str, ...]:
+    """A variable with a single value takes no room in the observation."""
+    return tuple(f"{stem}_{index}" for index in range(count)) if count > 1 else ()

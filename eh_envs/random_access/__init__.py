@@ -1,0 +1,1 @@
+"""Many nodes that share a collision channel and never hear each other."""

@@ -1,0 +1,113 @@
+"""Families and tasks. Gymnasium's registry is the one list of tasks."""
+
+import functools
+import importlib
+import importlib.metadata
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import gymnasium
+import pettingzoo
+
+if TYPE_CHECKING:
+    from eh_envs.model import Model
+
+PLUGIN_GROUP = "eh_envs.plugins"
+_ENTRY_POINT = "eh_envs.views.single:HarvestEnv"
+
+
+class _Family(NamedTuple):
+    model: str
+    multi_agent: bool = False
+
+
+# Import paths, so that registering a task loads no numba.
+_FAMILIES = {
+    "SingleNode": _Family("eh_envs.single_node.model:SingleNodeModel"),
+    "RandomAccess": _Family("eh_envs.random_access.model:RandomAccessModel", multi_agent=True),
+    "SyncAccess": _Family("eh_envs.sync_access.model:SyncAccessModel", multi_agent=True),
+    "Scheduling": _Family("eh_envs.scheduling.model:SchedulingModel"),
+}
+
+
+def model_class(family: str) -> "type[Model]":
+    module, _, name = _family(family).model.partition(":")
+    return getattr(importlib.import_module(module), name)
+
+
+def _family(family: str) -> _Family:
+    if family not in _FAMILIES:
+        raise ValueError(f"unknown family {family!r}; choose from {', '.join(_FAMILIES)}")
+    return _FAMILIES[family]
+
+
+def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, **parameters: Any) -> None:
+    """Register a family with these defaults in Gymnasium and, if it has many agents, in PettingZoo."""
+    multi_agent = _family(family).multi_agent
+    kwargs = {"family": family, **parameters}
+    gymnasium.register(
+        task_id,
+        entry_point=_ENTRY_POINT,
+        vector_entry_point="eh_envs.views.vector:HarvestVectorEnv",
+        max_episode_steps=max_episode_steps,
+        # The env checks the order of calls and every action itself, at less cost than the wrappers.
+        order_enforce=False,
+        disable_env_checker=True,
+        kwargs=kwargs,
+    )
+    if multi_agent:
+        views = "eh_envs.views.multi_agent"
+        limit = max_episode_steps
+        pettingzoo.register("parallel", task_id, f"{views}:HarvestParallelEnv", max_cycles=limit, kwargs=kwargs)
+        pettingzoo.register("aec", task_id, f"{views}:HarvestAECEnv", max_cycles=limit, kwargs=kwargs)
+
+
+@functools.cache
+def load_plugins() -> None:
+    """Let installed projects register their tasks and baselines. A broken one only warns."""
+    for entry in importlib.metadata.entry_points(group=PLUGIN_GROUP):
+        try:
+            hook = entry.load()
+            if callable(hook):
+                hook()
+        except Exception as error:
+            warnings.warn(f"the plugin {entry.name!r} failed to load: {error!r}", stacklevel=2)
+
+
+def tasks() -> list[str]:
+    """The ids of all registered tasks, other projects' included."""
+    load_plugins()
+    return [spec.id for spec in gymnasium.registry.values() if spec.entry_point == _ENTRY_POINT]
+
+
+def task_spec(task_id: str) -> gymnasium.envs.registration.EnvSpec:
+    module, _, name = task_id.rpartition(":")
+    if module:
+        importlib.import_module(module)
+    if name not in tasks():
+        from eh_envs.parameters import did_you_mean
+
+        raise ValueError(f"unknown task {task_id!r}; {did_you_mean(name, tasks())}")
+    return gymnasium.spec(name)
+
+
+def make_model(env: Any, /, **parameters: Any) -> "Model":
+    """The model of a task id, of any view or wrapped view, or of a model, with `parameters` changed."""
+    from eh_envs.model import Model
+
+    if isinstance(env, str):
+        defaults = dict(task_spec(env).kwargs)
+        return model_class(defaults.pop("family"))(**{**defaults, **parameters})
+    model = env if isinstance(env, Model) else _model_of_view(getattr(env, "unwrapped", env))
+    if not isinstance(model, Model):
+        raise TypeError(f"expected a task id, a model or an eh-envs environment, not {type(env).__name__}")
+    return model.replace(**parameters) if parameters else model
+
+
+def _model_of_view(view: Any) -> Any:
+    if hasattr(view, "model") or not hasattr(view, "get_attr"):
+        return getattr(view, "model", None)
+    try:
+        return view.get_attr("model")[0]  # a generic vector env around single envs
+    except AttributeError:
+        return None

@@ -1,0 +1,1 @@
+"""An access point that schedules nodes whose batteries it cannot see."""

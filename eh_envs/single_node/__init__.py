@@ -1,0 +1,1 @@
+"""One node that chooses its transmit power from a coarse battery gauge."""

@@ -1,0 +1,118 @@
+"""Models that can replay a trace, and the scenario chain fitted to it."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from eh_envs.arrays import Array
+from eh_envs.model import Model
+from eh_envs.traces.reading import built_in_trace, read_trace
+from eh_envs.traces.trace import BUILT_IN, Trace
+
+REPLAY_SLOT = np.dtype(
+    [("amount", np.int64), ("scenario", np.int64), ("day_sin", np.float32), ("day_cos", np.float32)]
+)
+CLOCK_NAMES = ("day_sin", "day_cos")
+# Dark slots get a scenario of their own once they are this common.
+_DARK_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One part of a trace, played in a loop."""
+
+    energy: Array  # quanta a slot, not rounded
+    scenario: Array
+    day_fraction: Array
+
+    @property
+    def whole_quanta(self) -> Array:
+        """Fractions carry over to the next slot, so rounding loses no energy."""
+        return np.diff(np.floor(np.cumsum(self.energy) + 1e-6), prepend=0.0).astype(np.int64)
+
+    def transitions(self) -> Array:
+        """Counted round the loop, which makes the chain's long-run law equal the observed shares."""
+        counts = np.zeros((self.scenario.max() + 1,) * 2)
+        np.add.at(counts, (self.scenario, np.roll(self.scenario, -1)), 1)
+        return counts / counts.sum(axis=1, keepdims=True)
+
+    def kernel_table(self, amounts: Array) -> Array:
+        table = np.zeros(len(amounts), REPLAY_SLOT)
+        table["amount"], table["scenario"] = amounts, self.scenario
+        table["day_sin"] = (1 + np.sin(2 * np.pi * self.day_fraction)) / 2
+        table["day_cos"] = (1 + np.cos(2 * np.pi * self.day_fraction)) / 2
+        return table
+
+
+def _scenario_edges(energy: Array, scenarios: int) -> Array:
+    """Upper ends of bands that hold about equally many slots. None is empty."""
+    dark = scenarios > 1 and np.mean(energy == 0) >= _DARK_SHARE
+    lit = np.sort(energy[energy > 0] if dark else energy)
+    bands = scenarios - int(dark)
+    edges = np.unique([0.0] * int(dark) + [lit[len(lit) * band // bands] for band in range(1, bands)])
+    return edges[edges < energy.max()]
+
+
+class ReplayingModel(Model):
+    """With a `trace`, harvests follow it from a random offset, and a scenario is a band of its values."""
+
+    trace: Trace | str | None = None
+    trace_part: Literal["train", "test", "all"] = "train"
+    trace_scenarios: Annotated[int, Field(ge=1, le=16)] = 4
+
+    @field_validator("trace", mode="before")
+    @classmethod
+    def _load(cls, trace: Any) -> Any:
+        # A file's values are kept, not its path, so that runs and sweeps need no file later.
+        if isinstance(trace, dict):
+            return Trace(**trace)
+        if hasattr(trace, "__fspath__") or (isinstance(trace, str) and trace not in BUILT_IN):
+            return read_trace(trace)
+        return trace
+
+    @property
+    def replays_trace(self) -> bool:
+        return self.trace is not None
+
+    @property
+    @abstractmethod
+    def _target_mean(self) -> float:
+        """The mean harvest to which a trace without units is scaled."""
+
+    @abstractmethod
+    def fitted_parameters(self) -> dict[str, Any]:
+        """Keywords for the Markov source fitted to the trace's training part."""
+
+    def fitted(self) -> Self:
+        """The Markov model on which baselines are designed."""
+        if self.trace is None:
+            return self
+        untraced = {name: type(self).model_fields[name].default for name in ReplayingModel.__annotations__}
+        return self.replace(**untraced, **self.fitted_parameters())
+
+    def held_out(self) -> Self:
+        return self.replace(trace_part="test") if self.replays_trace and self.trace_part == "train" else self
+
+    def replay_of(self, part: str) -> Replay:
+        trace = built_in_trace(self.trace) if isinstance(self.trace, str) else self.trace
+        if trace is None:
+            raise ValueError("this model has no trace")
+        training = ~trace.held_out
+        energy = trace.energy
+        if not trace.in_quanta:
+            energy = energy * (self._target_mean / energy[training].mean())
+        scenario = np.searchsorted(_scenario_edges(energy[training], self.trace_scenarios), energy)
+        slots = {"train": training, "test": trace.held_out, "all": np.ones_like(training)}[part]
+        return Replay(energy[slots], scenario[slots], trace.day_fraction[slots])
+
+    @cached_property
+    def replay(self) -> Replay:
+        return self.replay_of(self.trace_part)
+
+    @cached_property
+    def training_replay(self) -> Replay:
+        return self.replay_of("train")

@@ -1,0 +1,1 @@
+"""The interfaces of Gymnasium, PettingZoo and Stable-Baselines3, each written once for all families."""

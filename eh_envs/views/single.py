@@ -1,0 +1,74 @@
+"""The Gymnasium `Env`. In a multi-node task it is one controller for all the nodes."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from eh_envs.arrays import Array
+from eh_envs.registry import model_class
+from eh_envs.views.screen import METADATA, Screen
+from eh_envs.worlds import MAX_SEED, check_count
+
+_FIRST = np.zeros(1, np.int64)
+_WHOLE_NUMBERS = frozenset([int, np.int64, np.int32])
+
+
+class HarvestEnv(gymnasium.Env[Array, Any]):
+    """One world. `gymnasium.make` adds the time limit."""
+
+    metadata = METADATA
+
+    def __init__(self, family: str, render_mode: str | None = None, **parameters: Any) -> None:
+        self.model = model_class(family)(**parameters)
+        self.render_mode = render_mode
+        self._screen = Screen(render_mode)
+        self._worlds = self.model.make_worlds(1)
+        self.observation_space = self.model.observation_space()
+        self.action_space = self.model.action_space()
+        self._choices = int(self.action_space.n) if isinstance(self.action_space, spaces.Discrete) else 0
+        self._shape = self._worlds.observation_shape
+        self._terminates = self.model.terminates
+        self._started = False
+        self._action, self._reward = np.zeros(1, np.int64), np.zeros(1)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        levels = self._worlds.start_levels(options)
+        if seed is not None:
+            seed = check_count("seed", seed, 0, MAX_SEED)
+        super().reset(seed=seed)
+        if seed is not None or not self._started:
+            self._worlds.seed(_FIRST, [int(self.np_random.integers(MAX_SEED)) if seed is None else seed])
+        self._started = True
+        self._worlds.restart(_FIRST, levels)
+        if self.render_mode == "human":
+            self.render()
+        return self._worlds.observe()[0], self._worlds.world_info(0)
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if not self._started:
+            raise gymnasium.error.ResetNeeded("call reset() before step()")
+        worlds = self._worlds
+        if type(action) in _WHOLE_NUMBERS and 0 <= action < self._choices:
+            actions = self._action
+            actions[0] = action
+        else:
+            actions = worlds.kernel_actions([action])
+        observations = np.empty(self._shape, np.float32)
+        if not worlds.advance_into(actions, observations, self._reward):
+            raise worlds.action_error(actions)
+        if self.render_mode == "human":
+            self.render()
+        terminated = self._terminates and bool(worlds.terminated()[0])
+        return observations[0], self._reward.item(), terminated, False, worlds.world_info(0)
+
+    def state(self) -> Array:
+        """The hidden state, scaled to [0, 1], for critics and plots."""
+        return self._worlds.critic_state()[0]
+
+    def render(self) -> Any:
+        return self._screen.show(self._worlds.scene(0))
+
+    def close(self) -> None:
+        self._screen.close()

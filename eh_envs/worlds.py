@@ -1,0 +1,185 @@
+"""A batch of worlds: the state that a kernel advances, and all that the views need of a family."""
+
+import functools
+import math
+import numbers
+import reprlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from gymnasium import spaces
+
+from eh_envs.arrays import Array, Records
+from eh_envs.model import Model
+from eh_envs.scene import Scene
+
+MAX_WORLDS = 10_000_000
+MAX_BATCH_BYTES = 4 * 2**30
+MAX_SEED = 2**63 - 1
+
+ModelType = TypeVar("ModelType", bound=Model)
+
+
+def check_count(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name}={reprlib.repr(value)}: must be a whole number, {span}")
+    return int(value)
+
+
+def settings_record(**fields: float) -> Records:
+    """Scalars for a kernel, which reads them by name. One array is cheaper to pass than many numbers."""
+    layout = [(name, np.float64 if isinstance(x, float) else np.int64) for name, x in fields.items()]
+    return np.array([tuple(fields.values())], layout)
+
+
+class Worlds(ABC, Generic[ModelType]):
+    """`count` independent copies of a task.
+
+    `state` has a record a world and `nodes` a record a node. The family's kernel module provides
+    `restart(*tables, state, nodes, rows, levels)`, `observe(*tables, state, nodes, observations)` and
+    `advance(*tables, state, nodes, actions, observations, rewards)`. `advance` returns False, having
+    changed nothing, if an action is out of range.
+    """
+
+    kernel: ClassVar[ModuleType]
+    state_info: ClassVar[tuple[str, ...]] = ()
+    node_info: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, model: ModelType, count: int) -> None:
+        self.model = model
+        self.count = check_count("num_envs", count, 1, MAX_WORLDS)
+        self.observation_shape = (self.count, model.agents * len(model.observation_names))
+        size = self.count * (
+            4 * self.observation_shape[1]
+            + self.kernel.WORLD.itemsize
+            + self.kernel.NODE.itemsize * self._node_records()
+        )
+        if size > MAX_BATCH_BYTES:
+            raise ValueError(
+                f"num_envs={count}: these worlds need {size / 2**30:.1f} GiB; "
+                f"the limit is {MAX_BATCH_BYTES >> 30} GiB"
+            )
+        self.state = np.zeros(self.count, self.kernel.WORLD)
+        self.nodes = np.zeros((self.count, self._node_records()), self.kernel.NODE)
+        self._bind()
+
+    def _node_records(self) -> int:
+        return len(self.model.capacities)
+
+    @abstractmethod
+    def _tables(self) -> tuple[Any, ...]:
+        """The kernel's constant arguments."""
+
+    @abstractmethod
+    def hidden_state(self) -> Array:
+        """What no agent sees, scaled to [0, 1], one row a world."""
+
+    @abstractmethod
+    def scene(self, world: int) -> Scene:
+        """What the last slot looked like."""
+
+    def terminated(self) -> Array:
+        return np.zeros(self.count, np.bool_)
+
+    def packet_worth(self) -> Array:
+        """What each node that sent in the last slot would have earned alone. Multi-agent families only."""
+        raise NotImplementedError
+
+    def _bind(self) -> None:
+        self.action_space = self.model.action_space()
+        self._action_shape = (self.count, *(self.action_space.shape or ()))
+        self._action_type = np.dtype(np.float64 if isinstance(self.action_space, spaces.Box) else np.int64)
+        self._arguments = (*self._tables(), self.state, self.nodes)
+        self.advance_into = functools.partial(self.kernel.advance, *self._arguments)
+        self.info_views = [(name, self.state[name]) for name in self.state_info]
+        self.info_views += [(name, self.nodes[name]) for name in self.node_info]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("model", "count", "observation_shape", "state", "nodes")}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        # Copies, since an array that came out of a pickle may be read-only.
+        self.state = self.state.astype(self.kernel.WORLD)
+        self.nodes = self.nodes.astype(self.kernel.NODE)
+        self._bind()
+
+    def seed(self, rows: Array | slice, seeds: Sequence[int] | Array) -> None:
+        self.state["episode_key"][rows] = np.asarray(seeds, np.uint64)
+
+    def start_levels(self, options: dict[str, Any] | None) -> Array:
+        if options and "initial_battery" in options:
+            return self.model.start_levels(options["initial_battery"])
+        return self.model.initial_levels
+
+    def restart(self, rows: Array, levels: Array | None = None) -> None:
+        """Begin the next episode of these worlds."""
+        self.kernel.restart(*self._arguments, rows, self.model.initial_levels if levels is None else levels)
+
+    def start(self, seed: int) -> Array:
+        """Seed world i with `seed + i`, begin its first episode, and observe."""
+        rows = np.arange(self.count)
+        self.seed(rows, rows.astype(np.uint64) + np.uint64(check_count("seed", seed, 0, MAX_SEED)))
+        self.restart(rows)
+        return self.observe()
+
+    def observe(self) -> Array:
+        observations = np.empty(self.observation_shape, np.float32)
+        self.kernel.observe(*self._arguments, observations)
+        return observations
+
+    def observations_of(self, state: Records, nodes: Records) -> Array:
+        """What agents would see in these made-up states."""
+        observations = np.empty((len(state), self.observation_shape[1]), np.float32)
+        self.kernel.observe(*self._arguments[:-2], state, nodes, observations)
+        return observations
+
+    def advance(self, actions: Any) -> tuple[Array, Array]:
+        """Play one slot in every world. Returns fresh observations and rewards."""
+        observations, rewards = np.empty(self.observation_shape, np.float32), np.empty(self.count)
+        if not self.advance_into(self.kernel_actions(actions), observations, rewards):
+            raise self.action_error(actions)
+        return observations, rewards
+
+    def kernel_actions(self, actions: Any) -> Array:
+        """Check shape and type; the kernel checks the range."""
+        try:
+            array = np.asarray(actions)
+        except ValueError:
+            raise ValueError(f"action {reprlib.repr(actions)} is ragged") from None
+        if array.shape != self._action_shape:
+            raise ValueError(
+                f"actions have shape {array.shape}; {self.action_space} needs {self._action_shape}"
+            )
+        if array.dtype != self._action_type:
+            if array.dtype.kind not in ("fiu" if self._action_type.kind == "f" else "iub"):
+                raise TypeError(f"actions of type {array.dtype} are not in {self.action_space}")
+            return array.astype(self._action_type, order="C")
+        return array if array.flags.carray else array.copy()
+
+    def action_error(self, actions: Any) -> ValueError:
+        space, array = self.action_space, np.asarray(actions)
+        if isinstance(space, spaces.Box):
+            outside = ~(np.abs(array) <= 1)
+        else:
+            outside = (array < 0) | (array >= self.model.agent_action_space().n)  # type: ignore[attr-defined]
+        world, *entry = np.argwhere(outside)[0]
+        place = f" of node_{entry[0]}" if entry and len(self.model.capacities) > 1 else ""
+        place += f" in world {world}" if self.count > 1 else ""
+        return ValueError(f"action {array[world, *entry]}{place} is outside {self.model.agent_action_space()}")
+
+    def info(self) -> dict[str, Array]:
+        return {name: view.copy() for name, view in self.info_views}
+
+    def world_info(self, world: int) -> dict[str, Any]:
+        return {
+            name: view.item(world) if view.ndim == 1 else view[world].copy() for name, view in self.info_views
+        }
+
+    def critic_state(self) -> Array:
+        """The hidden state, for centralised critics and plots."""
+        return np.ascontiguousarray(self.hidden_state(), np.float32)
