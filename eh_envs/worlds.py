@@ -170,7 +170,9 @@ class Worlds(ABC, Generic[ModelType]):
         world, *entry = np.argwhere(outside)[0]
         place = f" of node_{entry[0]}" if entry and len(self.model.capacities) > 1 else ""
         place += f" in world {world}" if self.count > 1 else ""
-        return ValueError(f"action {array[world, *entry]}{place} is outside {self.model.agent_action_space()}")
+        return ValueError(
+            f"action {array[world, *entry]}{place} is outside {self.model.agent_action_space()}"
+        )
 
     def info(self) -> dict[str, Array]:
         return {name: view.copy() for name, view in self.info_views}

@@ -13,7 +13,13 @@ from eh_envs.compiling import inlined, lean
 from eh_envs.streams import STREAM_FIELDS, begin_episode, below, pair, reserve, sample, start_level, unit
 
 WORLD = np.dtype(
-    [*STREAM_FIELDS, ("scenario", np.int64), ("position", np.int64), ("collision", np.bool_), ("faded", np.bool_)],
+    [
+        *STREAM_FIELDS,
+        ("scenario", np.int64),
+        ("position", np.int64),
+        ("collision", np.bool_),
+        ("faded", np.bool_),
+    ],
     align=True,
 )
 NODE = np.dtype(

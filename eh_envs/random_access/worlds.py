@@ -25,7 +25,9 @@ class RandomAccessWorlds(Worlds[RandomAccessModel]):
             curves["score"] = utility.normal_scores()
         settings = settings_record(
             capacity=model.capacity,
-            plain=model.utility_law == "exponential" and model.estimate_correlation == 1 and not np.any(model.outage_prob),
+            plain=model.utility_law == "exponential"
+            and model.estimate_correlation == 1
+            and not np.any(model.outage_prob),
             correlation=float(model.estimate_correlation),
             root_step=utility.ROOT_STEP,
         )

@@ -50,10 +50,14 @@ class SyncAccessModel(Model):
         for name in _NODE_PARAMETERS:
             value = getattr(self, name)
             if isinstance(value, tuple) and len(value) != self.nodes:
-                raise ValueError(f"{name} has {len(value)} values for nodes={self.nodes}; give one, or one a node")
+                raise ValueError(
+                    f"{name} has {len(value)} values for nodes={self.nodes}; give one, or one a node"
+                )
         if (self.costs > self.capacities).any():
             node = int(np.argmax(self.costs > self.capacities))
-            raise ValueError(f"tx_cost={self.costs[node]} is above the capacity of node_{node}: it could never send")
+            raise ValueError(
+                f"tx_cost={self.costs[node]} is above the capacity of node_{node}: it could never send"
+            )
         if not self.sync_probs.any():
             raise ValueError("sync_prob must be above 0 in at least one slot of its period")
 
@@ -115,7 +119,15 @@ class SyncAccessModel(Model):
     @cached_property
     def observation_names(self) -> tuple[str, ...]:
         return (
-            *("battery", "can_send", "node", "sync_recency", "my_turn", "my_turn_by_charge", "own_sync_battery"),
+            *(
+                "battery",
+                "can_send",
+                "node",
+                "sync_recency",
+                "my_turn",
+                "my_turn_by_charge",
+                "own_sync_battery",
+            ),
             *(f"sync_battery_{node}" for node in range(self.nodes)),
             *(("phase",) if len(self.sync_probs) > 1 else ()),
         )

@@ -55,7 +55,9 @@ def _paint_receiver(pen: ImageDraw.ImageDraw, scene: Scene) -> None:
         pen.text((x + 44, y), "SYNC", _SYNC, _font(20), anchor="lm")
 
 
-def _paint_node(pen: ImageDraw.ImageDraw, node: NodeScene, place: tuple[float, float], width: float, height: float) -> None:
+def _paint_node(
+    pen: ImageDraw.ImageDraw, node: NodeScene, place: tuple[float, float], width: float, height: float
+) -> None:
     x, top = place
     labelled = height > 100
     half = min(0.28 * width, 30)
@@ -75,6 +77,9 @@ def _paint_node(pen: ImageDraw.ImageDraw, node: NodeScene, place: tuple[float, f
         pen.line([x - half - 6, height_of(level), x + half + 6, height_of(level)], _INK)
     pen.rectangle([x - half, top, x + half, bottom], outline=outline, width=1 if half < 8 else 2)
     if labelled:
-        lines = [(f"{node.battery}/{node.capacity}", _INK), (f"+{node.harvest}" if node.harvest else "", _SUN)]
+        lines = [
+            (f"{node.battery}/{node.capacity}", _INK),
+            (f"+{node.harvest}" if node.harvest else "", _SUN),
+        ]
         for row, (text, colour) in enumerate([*lines, (node.note, _FAINT)]):
             pen.text((x, bottom + 6 + 18 * row), text, colour, _font(14), anchor="ma")

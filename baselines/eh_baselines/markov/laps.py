@@ -1,0 +1,35 @@
+"""Bounds for a decision process that repeats a loop of slots, as a replayed trace does."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from eh_baselines.errors import NotApplicableError, check_size
+from eh_envs.arrays import Array
+from eh_envs.traces.replay import ReplayingModel
+
+MAX_LAP_WORK = 5e10
+# A backup's fixed cost, in multiplications.
+_CALL_WORK = 30_000
+_MOST_SLOTS = 200_000
+
+
+def check_lap_work(model: ReplayingModel, backup_work: int) -> None:
+    if not model.replays_trace:
+        raise NotApplicableError("it needs a trace")
+    work = len(model.replay.energy) * (backup_work + _CALL_WORK)
+    check_size("operations in a lap of the trace", work, MAX_LAP_WORK, "use longer slots")
+
+
+def lap_bound(backup: Callable[[int, Array], Array], slots: int, values: Array) -> float:
+    """A proven bound on the gain a slot. It is tight once a lap adds the same to every state."""
+    upper = np.inf
+    for _ in range(max(2, _MOST_SLOTS // slots)):
+        before = values = values - values.min()
+        for slot in range(slots - 1, -1, -1):
+            values = backup(slot, values)
+        gains = (values - before) / slots
+        upper = min(upper, float(gains.max()))
+        if np.ptp(gains) < 1e-9 * max(upper, 1):
+            break
+    return upper

@@ -1,0 +1,32 @@
+"""The optimum on a replayed trace for a node that knows every future harvest and its exact battery.
+
+The replay is a loop, so one lap of backward induction is a Bellman operator T, and max(T h − h) over the
+lap's length bounds the long-run reward of every policy.
+"""
+
+import numpy as np
+
+from eh_baselines.markov.laps import check_lap_work, lap_bound
+from eh_baselines.single_node.problem import Problem, check_chain_size
+from eh_envs.arrays import Array
+from eh_envs.single_node.model import SingleNodeModel
+
+
+def check(model: SingleNodeModel) -> None:
+    check_lap_work(model, (model.capacity + 1) * model.rewards.size * len(model.channel_matrix))
+    check_chain_size(model)
+
+
+def clairvoyant(model: SingleNodeModel) -> float:
+    problem = Problem(
+        model.fitted().replace(harvest_laws=[[0, 1]], scenario_transitions=None, channel_gains=model.gains)
+    )
+    mixing = np.kron(problem.outer_chain, np.eye(problem.modes)).T
+    earned = problem.context_success[:, :, None] * model.rewards
+    levels, harvests = np.arange(problem.levels), model.replay.whole_quanta
+
+    def backup(slot: int, values: Array) -> Array:
+        future = problem.after_action(values[np.minimum(levels + harvests[slot], model.capacity)] @ mixing)
+        return ((earned + future[:, :, None]).max(axis=-1) * problem.channel_laws).sum(axis=-1)
+
+    return lap_bound(backup, len(harvests), np.zeros((problem.levels, problem.contexts)))

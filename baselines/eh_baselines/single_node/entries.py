@@ -1,0 +1,51 @@
+"""The single node's baselines and bounds."""
+
+from functools import partial
+
+from eh_baselines.access import EXACT_STATE, HISTORY
+from eh_baselines.registry import register_baseline, register_bound
+from eh_baselines.single_node import (
+    belief,
+    clairvoyant,
+    delayed_soc,
+    energy_bounds,
+    exhaustive,
+    filtering,
+    local_search,
+    memoryless,
+    perfect_soc,
+    simple,
+)
+from eh_baselines.single_node.problem import check_chain_size
+
+baseline = partial(register_baseline, "SingleNode", check=check_chain_size)
+bound = partial(register_bound, "SingleNode", sees="every policy")
+PRESENT, PAST = "the gauge, channel and scenario", "its past observations too"
+
+baseline("random", simple.random, sees="nothing")
+baseline("balanced", simple.balanced, sees="the channel")
+baseline("high-low", simple.high_low, sees="the gauge", check=simple.check_high_low)
+baseline(
+    "local-search",
+    local_search.local_search,
+    sees=PRESENT,
+    check=local_search.check,
+    slow=local_search.is_slow,
+)
+baseline("exhaustive", exhaustive.exhaustive, sees=PRESENT, check=exhaustive.check, slow=exhaustive.is_slow)
+baseline("memoryless", memoryless.memoryless, sees=PRESENT, check=local_search.check, slow=memoryless.is_slow)
+baseline("map", filtering.most_likely_level, sees=PAST, uses=HISTORY, check=filtering.check)
+baseline("belief", belief.belief, sees=PAST, uses=HISTORY, check=belief.check, slow=belief.is_slow)
+baseline("perfect-soc", perfect_soc.perfect_soc, sees="the exact battery", uses={EXACT_STATE})
+
+bound(
+    "delayed-soc",
+    delayed_soc.delayed_soc,
+    sees="any policy on the gauge",
+    covers=HISTORY,
+    check=delayed_soc.check,
+)
+bound("perfect-soc", perfect_soc.perfect_soc_bound, check=check_chain_size)
+bound("mean-energy", energy_bounds.mean_energy)
+bound("water-filling", energy_bounds.water_filling_bound, check=energy_bounds.check_water_filling)
+bound("clairvoyant", clairvoyant.clairvoyant, check=clairvoyant.check, on_traces=True)

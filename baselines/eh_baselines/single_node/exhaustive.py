@@ -1,0 +1,44 @@
+"""Sec. III-E: try every table of whole mean draws. The optimum of eq. 13 on that grid."""
+
+import itertools
+import math
+
+import numpy as np
+
+from eh_baselines.errors import check_size
+from eh_baselines.single_node.local_search import CALL_WORK
+from eh_baselines.single_node.problem import chain_work, check_chain_size, context_count
+from eh_baselines.single_node.spending import RuleName, Spending
+from eh_baselines.single_node.tables import design_problem, table_solution
+from eh_baselines.solution import Solution
+from eh_envs.single_node.model import SingleNodeModel
+
+MAX_WORK = 5e11
+
+
+def _policies(model: SingleNodeModel) -> int:
+    caps = np.minimum(np.append(model.interval_starts[1:] - 1, model.capacity), model.max_draw)
+    return math.prod((caps + model.activation_cost + 1).tolist()) ** context_count(model)
+
+
+def check(model: SingleNodeModel) -> None:
+    check_chain_size(model)
+    limit = MAX_WORK // (chain_work(model) + CALL_WORK)
+    check_size("policies to try", _policies(model), limit, "use 'local-search'")
+
+
+def is_slow(model: SingleNodeModel) -> bool:
+    return _policies(model) * (chain_work(model) + CALL_WORK) > 2e10
+
+
+def exhaustive(model: SingleNodeModel, *, rule: RuleName = "lp", assume_iid: bool = False) -> Solution:
+    problem = design_problem(model, assume_iid)
+    spending = Spending(problem, rule)
+    shape = spending.balanced_choices().shape
+    grid = itertools.product(*(spending.options(reading) for reading, _ in np.ndindex(shape)))
+    best = np.reshape(
+        max(grid, key=lambda flat: problem.gain(spending.summary(np.reshape(flat, shape)))), shape
+    )
+    return table_solution(
+        model, spending.table(best), details={"mean_draws": spending.mean_draws(best).tolist()}
+    )

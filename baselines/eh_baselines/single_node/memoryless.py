@@ -1,0 +1,89 @@
+"""The best table of draw probabilities that exact policy gradient finds. A local optimum.
+
+The gradient of the gain in a table's entry is the long-run mass of its observation times the mean action
+value of the states behind it. Steps are multiplicative (natural gradient), and are taken only on a gain.
+Each start is the local-search policy, blurred by a different amount. The result is never worse than it.
+"""
+
+import numpy as np
+from pydantic import PositiveInt
+
+from eh_baselines.single_node import local_search
+from eh_baselines.single_node.problem import Problem, chain_work
+from eh_baselines.single_node.spending import Spending
+from eh_baselines.single_node.tables import design_problem, table_solution
+from eh_baselines.solution import Solution
+from eh_envs.arrays import Array
+from eh_envs.single_node.model import SingleNodeModel
+
+_BLURS = (1e-3, 0.3, 1.0)
+_STALL = 1e-9
+_LEAST_LOG = -40.0
+
+
+def is_slow(model: SingleNodeModel) -> bool:
+    return local_search.is_slow(model) or chain_work(model) > 1e8
+
+
+def _gain_and_advantages(problem: Problem, table: Array) -> tuple[float, Array]:
+    gain, law, values = problem.gain_law_and_values(problem.summarize(table))
+    # The floor gives a direction to observations that the present policy never meets.
+    law = (law + 1e-14)[..., None]
+    parts = np.concatenate(
+        [problem.context_success, problem.after_action(problem.before_harvest(values))], -1
+    )
+    weighted = np.concatenate([law * parts, law], axis=-1)
+    seen = (problem.gauge.T @ weighted.reshape(problem.levels, -1)).reshape(
+        len(table), problem.contexts, 1, -1
+    )
+    success, future = np.split(seen[..., :-1] / np.maximum(seen[..., -1:], 1e-300), 2, axis=-1)
+    worth = success * problem.model.rewards + future
+    return gain, worth - (worth * table).sum(axis=-1, keepdims=True)
+
+
+def _softmax(logits: Array) -> tuple[Array, Array]:
+    logits = np.maximum(logits - logits.max(axis=-1, keepdims=True), _LEAST_LOG)
+    weights = np.exp(logits)
+    return logits, weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _ascend(problem: Problem, table: Array, max_steps: int) -> tuple[Array, int, bool]:
+    logits, table = _softmax(np.log(table))
+    gain, advantages = _gain_and_advantages(problem, table)
+    step, earlier = 1.0 / problem.model.rewards.max(initial=1e-300), -np.inf
+    for iteration in range(1, max_steps + 1):
+        trial_logits, trial = _softmax(logits + step * advantages)
+        trial_gain, trial_advantages = _gain_and_advantages(problem, trial)
+        if trial_gain > gain:
+            logits, table, gain, advantages, step = (
+                trial_logits,
+                trial,
+                trial_gain,
+                trial_advantages,
+                step * 1.3,
+            )
+        else:
+            step /= 2
+        if iteration % 40 == 0:
+            if gain - earlier <= 40 * _STALL * gain:
+                return table, iteration, True
+            earlier = gain
+    return table, max_steps, False
+
+
+def best_table(problem: Problem, max_steps: int = 5000) -> tuple[Array, int, bool]:
+    spending = Spending(problem, "lp")
+    searched = spending.table(local_search.search(problem, spending)[0])
+    found = [(searched, 0, True)]
+    for blur in _BLURS:
+        table, steps, converged = _ascend(problem, (1 - blur) * searched + blur / problem.actions, max_steps)
+        table = np.where(table < 1e-9, 0.0, table)
+        found.append((table / table.sum(axis=-1, keepdims=True), steps, converged))
+    return max(found, key=lambda result: problem.gain(problem.summarize(result[0])))
+
+
+def memoryless(
+    model: SingleNodeModel, *, assume_iid: bool = False, max_steps: PositiveInt = 5000
+) -> Solution:
+    table, steps, converged = best_table(design_problem(model, assume_iid), max_steps)
+    return table_solution(model, table, iterations=steps, converged=converged)

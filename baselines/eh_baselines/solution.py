@@ -1,0 +1,52 @@
+"""What solvers and scorers return."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from scipy.special import stdtrit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """A policy's long-run reward a slot, or its expected return where episodes end or are discounted."""
+
+    value: float
+    stderr: float = 0.0
+    samples: int = 0  # independent worlds behind a simulated value; 0 if it is exact
+    metrics: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def exact(self) -> bool:
+        return self.samples == 0
+
+    @property
+    def interval(self) -> float:
+        """Half the width of the 95% confidence interval."""
+        return 0.0 if self.exact else self.stderr * float(stdtrit(self.samples - 1, 0.975))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution(Score):
+    """A baseline's policy, and the score of that very policy.
+
+    A privileged policy plays the task made with `env_kwargs` added. `upper_bound`, where given, is proven
+    for every policy with the same information. `details` holds what only this solver reports.
+    """
+
+    policy: Any
+    env_kwargs: dict[str, Any] = field(default_factory=dict)
+    converged: bool = True
+    iterations: int = 0
+    upper_bound: float | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, policy: Any, score: Score, **report: Any) -> "Solution":
+        return cls(
+            policy=policy,
+            value=float(score.value),
+            stderr=float(score.stderr),
+            samples=score.samples,
+            metrics=score.metrics,
+            **report,
+        )
