@@ -17,9 +17,7 @@ register_task("EH/SingleNodeSolar-v0", "SingleNode", trace="greensboro")
 # Scarce energy takes a thousand slots to fill a battery, so those episodes are longer.
 register_task("EH/RandomAccess-v0", "RandomAccess")
 register_task("EH/RandomAccessScarce-v0", "RandomAccess", max_episode_steps=10_000, harvest_prob=0.01)
-register_task(
-    "EH/RandomAccessLarge-v0", "RandomAccess", max_episode_steps=10_000, nodes=100, harvest_prob=0.01
-)
+register_task("EH/RandomAccessLarge-v0", "RandomAccess", max_episode_steps=10_000, nodes=100, harvest_prob=0.01)
 register_task("EH/RandomAccessSolar-v0", "RandomAccess", trace="greensboro")
 
 register_task("EH/SyncAccess-v0", "SyncAccess")

@@ -58,9 +58,7 @@ def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, *
     if multi_agent:
         views = "eh_envs.views.multi_agent"
         limit = max_episode_steps
-        pettingzoo.register(
-            "parallel", task_id, f"{views}:HarvestParallelEnv", max_cycles=limit, kwargs=kwargs
-        )
+        pettingzoo.register("parallel", task_id, f"{views}:HarvestParallelEnv", max_cycles=limit, kwargs=kwargs)
         pettingzoo.register("aec", task_id, f"{views}:HarvestAECEnv", max_cycles=limit, kwargs=kwargs)
 
 

@@ -27,9 +27,7 @@ class Scene:
     sync: bool = False
 
 
-def shared_channel_scene(
-    title: str, nodes: Records, capacities: Array, lost: bool, sync: bool = False
-) -> Scene:
+def shared_channel_scene(title: str, nodes: Records, capacities: Array, lost: bool, sync: bool = False) -> Scene:
     """Nodes on one collision channel, from records with a `battery`, a `harvest` and `sent`."""
     fate: Outcome = "lost" if lost else "sent"
     drawn = [

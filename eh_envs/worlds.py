@@ -60,8 +60,7 @@ class Worlds(ABC, Generic[ModelType]):
         )
         if size > MAX_BATCH_BYTES:
             raise ValueError(
-                f"num_envs={count}: these worlds need {size / 2**30:.1f} GiB; "
-                f"the limit is {MAX_BATCH_BYTES >> 30} GiB"
+                f"num_envs={count}: these worlds need {size / 2**30:.1f} GiB; the limit is {MAX_BATCH_BYTES >> 30} GiB"
             )
         self.state = np.zeros(self.count, self.kernel.WORLD)
         self.nodes = np.zeros((self.count, self._node_records()), self.kernel.NODE)
@@ -152,9 +151,7 @@ class Worlds(ABC, Generic[ModelType]):
         except ValueError:
             raise ValueError(f"action {reprlib.repr(actions)} is ragged") from None
         if array.shape != self._action_shape:
-            raise ValueError(
-                f"actions have shape {array.shape}; {self.action_space} needs {self._action_shape}"
-            )
+            raise ValueError(f"actions have shape {array.shape}; {self.action_space} needs {self._action_shape}")
         if array.dtype != self._action_type:
             if array.dtype.kind not in ("fiu" if self._action_type.kind == "f" else "iub"):
                 raise TypeError(f"actions of type {array.dtype} are not in {self.action_space}")
@@ -170,17 +167,13 @@ class Worlds(ABC, Generic[ModelType]):
         world, *entry = np.argwhere(outside)[0]
         place = f" of node_{entry[0]}" if entry and len(self.model.capacities) > 1 else ""
         place += f" in world {world}" if self.count > 1 else ""
-        return ValueError(
-            f"action {array[world, *entry]}{place} is outside {self.model.agent_action_space()}"
-        )
+        return ValueError(f"action {array[world, *entry]}{place} is outside {self.model.agent_action_space()}")
 
     def info(self) -> dict[str, Array]:
         return {name: view.copy() for name, view in self.info_views}
 
     def world_info(self, world: int) -> dict[str, Any]:
-        return {
-            name: view.item(world) if view.ndim == 1 else view[world].copy() for name, view in self.info_views
-        }
+        return {name: view.item(world) if view.ndim == 1 else view[world].copy() for name, view in self.info_views}
 
     def critic_state(self) -> Array:
         """The hidden state, for centralised critics and plots."""

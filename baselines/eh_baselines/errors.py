@@ -18,6 +18,4 @@ class ConvergenceWarning(UserWarning):
 def check_size(what: str, size: float, limit: float, advice: str = "") -> None:
     if size > limit:
         shown = f"{size:,.0f}" if size < 1e15 else f"about 1e{math.log10(size):.0f}"
-        raise TooLargeError(
-            f"{what}: {shown}, past the limit of {limit:,.0f}{'; ' if advice else ''}{advice}"
-        )
+        raise TooLargeError(f"{what}: {shown}, past the limit of {limit:,.0f}{'; ' if advice else ''}{advice}")

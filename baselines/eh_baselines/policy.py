@@ -49,9 +49,7 @@ class Policy(ABC, Generic[ModelType]):
         if episode_start is not None:
             starts |= np.repeat(np.asarray(episode_start, bool), len(rows) // np.size(episode_start))
         actions, state = self.act(rows, state, starts)
-        joint = (
-            (agents,) if self.model.multi_agent and not self.central and self._is_joint(observation) else ()
-        )
+        joint = (agents,) if self.model.multi_agent and not self.central and self._is_joint(observation) else ()
         return actions.reshape(observation.shape[:-1] + joint + actions.shape[1:]), state
 
     def _is_joint(self, observation: Array) -> bool:

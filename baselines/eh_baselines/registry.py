@@ -134,9 +134,7 @@ def solve(name: str, env: Any, /, **options: Any) -> Solution:
         return Solution.of(result, score_policy(result, model, central=is_central(result, model)))
     if not result.converged:
         gap = "" if result.upper_bound is None else f"; the optimum is at most {result.upper_bound:.6g}"
-        message = (
-            f"{name} stopped at its limit after {result.iterations} iterations, with {result.value:.6g}{gap}"
-        )
+        message = f"{name} stopped at its limit after {result.iterations} iterations, with {result.value:.6g}{gap}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
@@ -166,11 +164,7 @@ def _checked_options(entry: Entry, options: dict[str, Any]) -> dict[str, Any]:
         return options
     known = option_names(entry)
     open_ended = len(known) < len(inspect.signature(entry.function).parameters) - 1
-    hints = (
-        typing.get_type_hints(entry.function, include_extras=True)
-        if inspect.isfunction(entry.function)
-        else {}
-    )
+    hints = typing.get_type_hints(entry.function, include_extras=True) if inspect.isfunction(entry.function) else {}
     checked = {}
     for name, value in options.items():
         if name not in known and not open_ended:

@@ -34,18 +34,14 @@ class Rule:
 
 
 def _in_batches(function: Callable[[Array], Array], rows: Array) -> Array:
-    return np.concatenate(
-        [function(rows[first : first + _BATCH_ROWS]) for first in range(0, len(rows), _BATCH_ROWS)]
-    )
+    return np.concatenate([function(rows[first : first + _BATCH_ROWS]) for first in range(0, len(rows), _BATCH_ROWS)])
 
 
 def checked_actions(actions: Any, rows: int, space: spaces.Space[Any]) -> Array:
     """Exact scoring bypasses the env, so it must refuse what the env would."""
     actions = np.asarray(actions)
     if actions.shape != (rows, *(space.shape or ())):
-        raise ValueError(
-            f"the policy gave actions of shape {actions.shape} for {rows} observations in {space}"
-        )
+        raise ValueError(f"the policy gave actions of shape {actions.shape} for {rows} observations in {space}")
     if isinstance(space, spaces.Box):
         inside = np.abs(actions) <= 1
     elif actions.dtype.kind not in "iub":

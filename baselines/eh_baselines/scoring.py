@@ -109,9 +109,9 @@ def memoryless_rule(policy: Any, model: Model, deterministic: bool) -> Rule:
     space = model.agent_action_space()
 
     def actions(rows: Array) -> Array:
-        chosen = policy.predict(
-            rows, state=None, episode_start=np.ones(len(rows), bool), deterministic=deterministic
-        )[0]
+        chosen = policy.predict(rows, state=None, episode_start=np.ones(len(rows), bool), deterministic=deterministic)[
+            0
+        ]
         return checked_actions(chosen, len(rows), space)
 
     if isinstance(policy, Policy):

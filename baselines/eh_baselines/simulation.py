@@ -40,9 +40,7 @@ class Budget:
 class Player:
     """A policy and a batch of worlds, a slot at a time."""
 
-    def __init__(
-        self, policy: Any, worlds: Worlds[Any], first_seed: int, central: bool, deterministic: bool
-    ) -> None:
+    def __init__(self, policy: Any, worlds: Worlds[Any], first_seed: int, central: bool, deterministic: bool) -> None:
         self.worlds = worlds
         self.observations = worlds.start(first_seed)
         self._policy, self._deterministic = policy, deterministic
@@ -57,9 +55,7 @@ class Player:
             rows, state=self.memory, episode_start=self._starts, deterministic=self._deterministic
         )
         if np.size(actions) != np.prod(self._action_shape):
-            raise ValueError(
-                f"the policy gave actions of shape {np.shape(actions)} for {len(rows)} observations"
-            )
+            raise ValueError(f"the policy gave actions of shape {np.shape(actions)} for {len(rows)} observations")
         self._starts = np.zeros_like(self._starts)
         return np.reshape(actions, self._action_shape)
 

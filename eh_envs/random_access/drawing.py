@@ -7,6 +7,4 @@ def scene(model: RandomAccessModel, world: Records, nodes: Records) -> Scene:
     title = "Random access"
     if len(model.scenario_matrix) > 1:
         title += f", scenario {world['scenario']}"
-    return shared_channel_scene(
-        title, nodes, model.capacities, lost=bool(world["collision"] or world["faded"])
-    )
+    return shared_channel_scene(title, nodes, model.capacities, lost=bool(world["collision"] or world["faded"]))

@@ -49,27 +49,19 @@ class RandomAccessModel(ReplayingModel):
         if self.scenario_transitions is not None:
             check_chain("scenario_transitions", self.scenario_transitions)
         if np.size(self.harvest_prob) != len(self.scenario_transitions or (1,)):
-            raise ValueError(
-                "harvest_prob needs one value for each row of scenario_transitions, or one without it"
-            )
+            raise ValueError("harvest_prob needs one value for each row of scenario_transitions, or one without it")
         if self.utility_law in _SHAPE_RANGES:
             low, high = _SHAPE_RANGES[self.utility_law]
             if not low <= self.utility_shape <= high:
-                raise ValueError(
-                    f"utility_shape={self.utility_shape:g}: must be from {low:g} to {high:g} for this law"
-                )
+                raise ValueError(f"utility_shape={self.utility_shape:g}: must be from {low:g} to {high:g} for this law")
         else:
             self._warn_if_set(("utility_shape",), f"with utility_law={self.utility_law!r}")
         outage = np.atleast_1d(self.outage_prob)
         if outage[-1] == 1 or any(later > earlier for earlier, later in pairwise(outage)):
-            raise ValueError(
-                "outage_prob must not rise with the estimate (Assumption 1), and must end below 1"
-            )
+            raise ValueError("outage_prob must not rise with the estimate (Assumption 1), and must end below 1")
         if self.trace is not None:
             if self.scenario_transitions is not None or self._target_mean == 0:
-                raise ValueError(
-                    "trace needs one harvest_prob above 0 as its mean, and no scenario_transitions"
-                )
+                raise ValueError("trace needs one harvest_prob above 0 as its mean, and no scenario_transitions")
             if clipped := int((self.replay.energy > 1).sum()):
                 message = f"{clipped:,} slots of the trace offer more than one quantum; the rest is lost"
                 warnings.warn(message, TraceWarning, stacklevel=2)

@@ -65,9 +65,7 @@ class Worth:
 
     @cached_property
     def slopes(self) -> Array:
-        return np.append(
-            np.diff(self.curve) / np.diff(RARITIES), (np.diff(self.curve) / np.diff(RARITIES))[-1]
-        )
+        return np.append(np.diff(self.curve) / np.diff(RARITIES), (np.diff(self.curve) / np.diff(RARITIES))[-1])
 
     @cached_property
     def excess(self) -> Array:

@@ -68,9 +68,7 @@ def observe(constants: Records, features: Array, state: Records, nodes: Records,
 
 
 @jit
-def restart(
-    constants: Records, features: Array, state: Records, nodes: Records, rows: Array, levels: Array
-) -> None:
+def restart(constants: Records, features: Array, state: Records, nodes: Records, rows: Array, levels: Array) -> None:
     """Every node has just been scheduled, from a stationary source, and was left with its initial level."""
     settings = constants[0]
     for row in rows:

@@ -108,9 +108,7 @@ class SchedulingModel(Model):
         else:
             first[:, 0, 0], first[:, 1, 1] = 1 - turning_on, turning_on
         least = 4 * math.ceil(self.age_scale) + 8
-        return belief_table(
-            self.chain, first, self.variant == "batteryless", least, least + self._settling_slots
-        )
+        return belief_table(self.chain, first, self.variant == "batteryless", least, least + self._settling_slots)
 
     @cached_property
     def node_observations(self) -> Array:

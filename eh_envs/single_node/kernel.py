@@ -14,10 +14,7 @@ WORLD = np.dtype(
     [
         *STREAM_FIELDS,
         *[(name, np.int64) for name in ("battery", "harvest", "wasted")],
-        *[
-            (name, np.int32)
-            for name in ("reading", "channel", "channel_state", "scenario", "draw", "position")
-        ],
+        *[(name, np.int32) for name in ("reading", "channel", "channel_state", "scenario", "draw", "position")],
         ("outage", np.bool_),
     ],
     align=True,
@@ -35,9 +32,7 @@ def _move_chains(settings: Records, laws: Array, replay: Records, state: Records
         world = state[row]
         scenario_bits, state_bits = pair(world.stream, _CHAIN_WORD)
         if channel_states > 1:
-            world.channel_state = sample(
-                laws, channel_state_row + world.channel_state, channel_states, state_bits
-            )
+            world.channel_state = sample(laws, channel_state_row + world.channel_state, channel_states, state_bits)
         if len(replay):
             slot = replay[np.uint32(world.position)]
             world.harvest, world.scenario = slot.amount, slot.scenario

@@ -101,9 +101,7 @@ class SingleNodeModel(ReplayingModel):
         elif self.harvest == "constant" and self.mean_harvest % 1:
             raise ValueError(f"mean_harvest={self.mean_harvest:g} must be whole for a constant harvest")
         elif self.harvest == "correlated" and self.mean_harvest % 0.5:
-            raise ValueError(
-                f"twice mean_harvest={self.mean_harvest:g} must be whole for a correlated harvest"
-            )
+            raise ValueError(f"twice mean_harvest={self.mean_harvest:g} must be whole for a correlated harvest")
 
     def _check_channel(self) -> None:
         _check_modulated("channel_laws", self.channel_laws, "channel_transitions", self.channel_transitions)
@@ -257,9 +255,7 @@ class SingleNodeModel(ReplayingModel):
         """Which draw these actions ask for. A Box action spreads the draws evenly over [-1, 1]."""
         if not self.continuous:
             return np.asarray(actions, np.int64)
-        return np.rint((np.asarray(actions, np.float64)[..., 0] + 1) * (len(self.draws) - 1) / 2).astype(
-            np.int64
-        )
+        return np.rint((np.asarray(actions, np.float64)[..., 0] + 1) * (len(self.draws) - 1) / 2).astype(np.int64)
 
     def action_of_index(self, index: Array) -> Array:
         if not self.continuous:

@@ -50,14 +50,10 @@ class SyncAccessModel(Model):
         for name in _NODE_PARAMETERS:
             value = getattr(self, name)
             if isinstance(value, tuple) and len(value) != self.nodes:
-                raise ValueError(
-                    f"{name} has {len(value)} values for nodes={self.nodes}; give one, or one a node"
-                )
+                raise ValueError(f"{name} has {len(value)} values for nodes={self.nodes}; give one, or one a node")
         if (self.costs > self.capacities).any():
             node = int(np.argmax(self.costs > self.capacities))
-            raise ValueError(
-                f"tx_cost={self.costs[node]} is above the capacity of node_{node}: it could never send"
-            )
+            raise ValueError(f"tx_cost={self.costs[node]} is above the capacity of node_{node}: it could never send")
         if not self.sync_probs.any():
             raise ValueError("sync_prob must be above 0 in at least one slot of its period")
 

@@ -41,9 +41,7 @@ def read_trace(
     from eh_envs.traces import resampling, tables, units
 
     try:
-        readings = tables.read_readings(
-            Path(path), tables.Hints(column, time_column, date_order, decimal, encoding)
-        )
+        readings = tables.read_readings(Path(path), tables.Hints(column, time_column, date_order, decimal, encoding))
         meaning = units.meaning(readings.label, unit, quantum, area, efficiency)
         return resampling.resample(readings, meaning, slot)
     except OSError as error:

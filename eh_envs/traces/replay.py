@@ -13,9 +13,7 @@ from eh_envs.model import Model
 from eh_envs.traces.reading import built_in_trace, read_trace
 from eh_envs.traces.trace import BUILT_IN, Trace
 
-REPLAY_SLOT = np.dtype(
-    [("amount", np.int64), ("scenario", np.int64), ("day_sin", np.float32), ("day_cos", np.float32)]
-)
+REPLAY_SLOT = np.dtype([("amount", np.int64), ("scenario", np.int64), ("day_sin", np.float32), ("day_cos", np.float32)])
 CLOCK_NAMES = ("day_sin", "day_cos")
 # Dark slots get a scenario of their own once they are this common.
 _DARK_SHARE = 0.05

@@ -57,9 +57,7 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):
             self._action_spaces[agent] = self.model.agent_action_space()
         return self._action_spaces[agent]
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[str, Array], Infos]:
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict[str, Array], Infos]:
         levels = self._worlds.start_levels(options)
         if seed is not None:
             self._worlds.seed(_FIRST, [check_count("seed", seed, 0, MAX_SEED)])
@@ -117,15 +115,11 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):
 
     def _check_agent(self, agent: Any) -> None:
         if agent not in self._known:
-            raise ValueError(
-                f"unknown agent {agent!r}; the agents are node_0 to {self.possible_agents[-1]}"
-            ) from None
+            raise ValueError(f"unknown agent {agent!r}; the agents are node_0 to {self.possible_agents[-1]}") from None
 
     def _explain(self, actions: Any) -> None:
         if not hasattr(actions, "items"):
-            raise TypeError(
-                f"actions must map each agent to its action, not be a {type(actions).__name__}"
-            ) from None
+            raise TypeError(f"actions must map each agent to its action, not be a {type(actions).__name__}") from None
         for agent, action in actions.items():
             self.check_action(agent, action)
         for agent in self.agents:

@@ -127,9 +127,7 @@ class HarvestVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         raise AttributeError(f"cannot set {attr_name!r}: all worlds share one frozen model")
 
-    def env_method(
-        self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
-    ) -> list[Any]:
+    def env_method(self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any) -> list[Any]:
         raise AttributeError(f"cannot call {method_name!r}: the worlds are one array, not separate envs")
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:

@@ -19,9 +19,8 @@ def as_text(scene: Scene) -> str:
         bar = "#" * -(-_BAR_CELLS * node.battery // node.capacity)
         harvest = f"+{node.harvest}" if node.harvest else ""
         level = f"{node.battery}/{node.capacity}"
-        lines.append(
-            f"node {index:<3} [{bar:.<{_BAR_CELLS}}] {level:>7} {harvest:<4} {_SIGNS[node.outcome]:<8} {node.note}".rstrip()
-        )
+        events = f"{harvest:<4} {_SIGNS[node.outcome]:<8} {node.note}"
+        lines.append(f"node {index:<3} [{bar:.<{_BAR_CELLS}}] {level:>7} {events}".rstrip())
     return "\n".join(lines) + "\n"
 
 

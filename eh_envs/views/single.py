@@ -33,9 +33,7 @@ class HarvestEnv(gymnasium.Env[Array, Any]):
         self._started = False
         self._action, self._reward = np.zeros(1, np.int64), np.zeros(1)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         levels = self._worlds.start_levels(options)
         if seed is not None:
             seed = check_count("seed", seed, 0, MAX_SEED)

@@ -71,9 +71,7 @@ class HarvestVectorEnv(VectorEnv[Array, Array, Array]):
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         waiting = self._ended
         if waiting is not None and self.autoreset_mode is AutoresetMode.DISABLED:
-            raise gymnasium.error.ResetNeeded(
-                f"world {waiting[0]} has ended: reset it with options['reset_mask']"
-            )
+            raise gymnasium.error.ResetNeeded(f"world {waiting[0]} has ended: reset it with options['reset_mask']")
         # A world that is about to restart may be advanced too: its next episode has a stream of its own.
         observations, rewards = self._worlds.advance(actions)
         terminated, truncated, ended = self._episodes.tick()
@@ -125,9 +123,7 @@ class HarvestVectorEnv(VectorEnv[Array, Array, Array]):
             seeds = [0 if one is None else check_count("seed", one, 0, MAX_SEED) for one in seed]
             return np.array(seeds, np.uint64), np.array([one is not None for one in seed])
         first = 0 if seed is None else check_count("seed", seed, 0, MAX_SEED - self.num_envs + 1)
-        return np.arange(self.num_envs, dtype=np.uint64) + np.uint64(first), np.full(
-            self.num_envs, seed is not None
-        )
+        return np.arange(self.num_envs, dtype=np.uint64) + np.uint64(first), np.full(self.num_envs, seed is not None)
 
     def _info_of(self, mask: Array) -> Info:
         info = self._worlds.info()

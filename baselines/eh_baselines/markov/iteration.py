@@ -43,9 +43,7 @@ def relative_values(
         stalled += 1
         if upper - lower <= best.upper - best.lower:
             stalled *= upper - lower > 0.99 * (best.upper - best.lower)
-            best = Gain(
-                point.reshape(shape), lower, upper, iteration, upper - lower < tolerance * max(1, abs(upper))
-            )
+            best = Gain(point.reshape(shape), lower, upper, iteration, upper - lower < tolerance * max(1, abs(upper)))
             if best.converged:
                 return best
         elif not plain_left and (stalled > _PATIENCE or not upper - lower < 100 * (best.upper - best.lower)):
@@ -65,8 +63,5 @@ def relative_values(
         previous, used = (target, residual), min(stored, _MEMORY)
         scale = np.sqrt(products.diagonal()[:used]) + 1e-150
         gram = products[:used, :used] / np.outer(scale, scale) + 1e-10 * np.eye(used)
-        point = (
-            target
-            - np.linalg.solve(gram, residual_steps[:used] @ residual / scale) / scale @ point_steps[:used]
-        )
+        point = target - np.linalg.solve(gram, residual_steps[:used] @ residual / scale) / scale @ point_steps[:used]
     return best._replace(iterations=max_iterations)

@@ -79,9 +79,7 @@ def _iterate(
             values -= values[0]
 
 
-def solve_mdp(
-    mdp: Mdp, discount: float = 1.0, tolerance: float = 1e-9, max_iterations: int = 20_000
-) -> MdpSolution:
+def solve_mdp(mdp: Mdp, discount: float = 1.0, tolerance: float = 1e-9, max_iterations: int = 20_000) -> MdpSolution:
     """The optimal policy for a discount, or for the long-run average if it is 1."""
     reach = 1.0 if discount == 1 else discount / (1 - discount)
     span = tolerance / max(reach, 1e-9)

@@ -32,9 +32,7 @@ def check(model: SingleNodeModel) -> None:
     if model.soc_intervals == "exact" and not model.soc_error:
         raise NotApplicableError("the gauge is exact, so there is nothing to infer; use 'perfect-soc'")
     filtering.check(model)
-    check_size(
-        "levels × actions × readings × contexts²", _backup_size(model), MAX_BACKUP_SIZE, "use 'memoryless'"
-    )
+    check_size("levels × actions × readings × contexts²", _backup_size(model), MAX_BACKUP_SIZE, "use 'memoryless'")
 
 
 def is_slow(model: SingleNodeModel) -> bool:
@@ -120,9 +118,7 @@ def _typical_beliefs(problem: Problem, policy: BeliefPolicy, count: int, seed: i
     met /= np.maximum(met.sum(axis=1, keepdims=True), 1e-300)
     rng, corners = np.random.default_rng(seed), np.eye(problem.levels)[[0, problem.levels // 2, -1]]
     return [
-        _spread(
-            np.vstack([corners[:1], rng.permutation(met[context_of == context])[:2000], corners[1:]]), count
-        )
+        _spread(np.vstack([corners[:1], rng.permutation(met[context_of == context])[:2000], corners[1:]]), count)
         for context in range(problem.contexts)
     ]
 

@@ -28,13 +28,9 @@ def _sightings_size(model: SingleNodeModel) -> int:
 
 def check(model: SingleNodeModel) -> None:
     if not is_markov(model):
-        raise NotApplicableError(
-            "a hidden scenario's filter also tells of the latest harvests; use 'perfect-soc'"
-        )
+        raise NotApplicableError("a hidden scenario's filter also tells of the latest harvests; use 'perfect-soc'")
     check_chain_size(model)
-    check_size(
-        "table entries", _sightings_size(model) * len(model.gains), MAX_TABLE_ENTRIES, "use 'perfect-soc'"
-    )
+    check_size("table entries", _sightings_size(model) * len(model.gains), MAX_TABLE_ENTRIES, "use 'perfect-soc'")
 
 
 @vectorized
@@ -62,9 +58,7 @@ class _Sightings:
         seen = values[:, :, None] * self._gauge[:, None, :, None]
         for context in range(problem.contexts):
             harvest = problem.harvests[context // problem.modes % problem.scenarios]
-            seen[:, context] = (harvest @ seen[:, context].reshape(problem.levels, -1)).reshape(
-                seen[:, 0].shape
-            )
+            seen[:, context] = (harvest @ seen[:, context].reshape(problem.levels, -1)).reshape(seen[:, 0].shape)
         return seen
 
 
@@ -143,12 +137,8 @@ def _two_late(
                             for seen in range(readings):
                                 if outer_chain[outer, following] > 0 and mixed[following, seen, 0, 0] > 0:
                                     here = mixed[following, seen]
-                                    best = _best_rewards(
-                                        here[0], here[1], rewards, channel_laws[following * modes]
-                                    )
-                                    values[before, context, reading, action] += (
-                                        outer_chain[outer, following] * best
-                                    )
+                                    best = _best_rewards(here[0], here[1], rewards, channel_laws[following * modes])
+                                    values[before, context, reading, action] += outer_chain[outer, following] * best
     return values
 
 
@@ -167,14 +157,9 @@ def _delay_two(problem: Problem, sightings: _Sightings, left_values: Array) -> G
         outlook = np.stack([sightings.success, future], axis=3)
         outlook = outlook.reshape(problem.levels, -1, problem.modes, *outlook.shape[2:]).swapaxes(1, 2)
         tables = model.harvest_matrix, gauge, model.leak_law, problem.drops, problem.outer_chain
-        return (
-            _two_late(np.ascontiguousarray(outlook), *tables, model.rewards, problem.channel_laws)[possible]
-            / chance
-        )
+        return _two_late(np.ascontiguousarray(outlook), *tables, model.rewards, problem.channel_laws)[possible] / chance
 
-    return relative_values(
-        backup, sightings(problem.after_action(left_values))[possible] / chance, 1e-7, 3000
-    )
+    return relative_values(backup, sightings(problem.after_action(left_values))[possible] / chance, 1e-7, 3000)
 
 
 def delayed_soc(model: SingleNodeModel, *, delay: Literal[1, 2] = 1) -> float:

@@ -36,9 +36,5 @@ def exhaustive(model: SingleNodeModel, *, rule: RuleName = "lp", assume_iid: boo
     spending = Spending(problem, rule)
     shape = spending.balanced_choices().shape
     grid = itertools.product(*(spending.options(reading) for reading, _ in np.ndindex(shape)))
-    best = np.reshape(
-        max(grid, key=lambda flat: problem.gain(spending.summary(np.reshape(flat, shape)))), shape
-    )
-    return table_solution(
-        model, spending.table(best), details={"mean_draws": spending.mean_draws(best).tolist()}
-    )
+    best = np.reshape(max(grid, key=lambda flat: problem.gain(spending.summary(np.reshape(flat, shape)))), shape)
+    return table_solution(model, spending.table(best), details={"mean_draws": spending.mean_draws(best).tolist()})

@@ -27,9 +27,7 @@ def sweep_work(model: SingleNodeModel) -> int:
 
 def check(model: SingleNodeModel) -> None:
     check_chain_size(model)
-    check_size(
-        "operations in a sweep", sweep_work(model), MAX_SWEEP_WORK, "use fewer intervals or 'perfect-soc'"
-    )
+    check_size("operations in a sweep", sweep_work(model), MAX_SWEEP_WORK, "use fewer intervals or 'perfect-soc'")
 
 
 def is_slow(model: SingleNodeModel) -> bool:
@@ -63,6 +61,4 @@ def local_search(
     spending = Spending(problem, rule)
     choices, sweeps, converged = search(problem, spending, max_sweeps)
     details = {"mean_draws": spending.mean_draws(choices).tolist()}
-    return table_solution(
-        model, spending.table(choices), iterations=sweeps, converged=converged, details=details
-    )
+    return table_solution(model, spending.table(choices), iterations=sweeps, converged=converged, details=details)

@@ -29,13 +29,9 @@ def _gain_and_advantages(problem: Problem, table: Array) -> tuple[float, Array]:
     gain, law, values = problem.gain_law_and_values(problem.summarize(table))
     # The floor gives a direction to observations that the present policy never meets.
     law = (law + 1e-14)[..., None]
-    parts = np.concatenate(
-        [problem.context_success, problem.after_action(problem.before_harvest(values))], -1
-    )
+    parts = np.concatenate([problem.context_success, problem.after_action(problem.before_harvest(values))], -1)
     weighted = np.concatenate([law * parts, law], axis=-1)
-    seen = (problem.gauge.T @ weighted.reshape(problem.levels, -1)).reshape(
-        len(table), problem.contexts, 1, -1
-    )
+    seen = (problem.gauge.T @ weighted.reshape(problem.levels, -1)).reshape(len(table), problem.contexts, 1, -1)
     success, future = np.split(seen[..., :-1] / np.maximum(seen[..., -1:], 1e-300), 2, axis=-1)
     worth = success * problem.model.rewards + future
     return gain, worth - (worth * table).sum(axis=-1, keepdims=True)
@@ -82,8 +78,6 @@ def best_table(problem: Problem, max_steps: int = 5000) -> tuple[Array, int, boo
     return max(found, key=lambda result: problem.gain(problem.summarize(result[0])))
 
 
-def memoryless(
-    model: SingleNodeModel, *, assume_iid: bool = False, max_steps: PositiveInt = 5000
-) -> Solution:
+def memoryless(model: SingleNodeModel, *, assume_iid: bool = False, max_steps: PositiveInt = 5000) -> Solution:
     table, steps, converged = best_table(design_problem(model, assume_iid), max_steps)
     return table_solution(model, table, iterations=steps, converged=converged)

@@ -53,9 +53,7 @@ def shift_matrix(law: Array, levels: int, direction: int) -> sparse.csr_array:
 
 
 @vectorized
-def _fill_band(
-    draw_laws: Array, drops: Array, leak_law: Array, arrivals: Array, lower: int, band: Array
-) -> None:
+def _fill_band(draw_laws: Array, drops: Array, leak_law: Array, arrivals: Array, lower: int, band: Array) -> None:
     levels, contexts, actions = draw_laws.shape
     modes, width = len(drops), arrivals.shape[2]
     left = np.empty((modes, lower // contexts + 1))
@@ -66,9 +64,7 @@ def _fill_band(
                 if draw_laws[level, context, action] > 0:
                     for leak in range(len(leak_law)):
                         fall = min(drops[context % modes, action] + leak, level)
-                        left[min(action, modes - 1), fall] += (
-                            draw_laws[level, context, action] * leak_law[leak]
-                        )
+                        left[min(action, modes - 1), fall] += draw_laws[level, context, action] * leak_law[leak]
             row = band[level * contexts + context]
             for active in range(modes):
                 arrival = arrivals[context // modes, active]
@@ -98,9 +94,7 @@ class Problem:
         self.channel_laws = model.channel_matrix.repeat(self.scenarios * self.modes, axis=0)
         self.next_mode = np.minimum(np.arange(self.actions), self.modes - 1)
         # [mode, action]: what leaves the battery besides leakage
-        self.drops = model.draws + model.activation_cost * np.outer(
-            np.arange(self.modes) == 0, model.draws > 0
-        )
+        self.drops = model.draws + model.activation_cost * np.outer(np.arange(self.modes) == 0, model.draws > 0)
         # [level, mode, action]
         self.spare = np.arange(self.levels)[:, None, None] - self.drops
         covered = np.concatenate([[0.0], model.leak_law.cumsum()[:-1], [1.0]])
@@ -177,9 +171,7 @@ class Problem:
     def before_harvest(self, values: Array) -> Array:
         """[level left, context]: the mean of next slot's `values`. The context's mode is the new one."""
         values = values.reshape(self.levels, -1, self.modes)
-        harvested = [
-            self.harvests[outer % self.scenarios] @ values[:, outer] for outer in range(values.shape[1])
-        ]
+        harvested = [self.harvests[outer % self.scenarios] @ values[:, outer] for outer in range(values.shape[1])]
         return np.einsum("op,pem->eom", self.outer_chain, harvested).reshape(self.levels, self.contexts)
 
     def after_action(self, left_values: Array) -> Array:

@@ -25,9 +25,7 @@ MAX_ENTRIES = 30_000_000
 
 def budget(model: SingleNodeModel) -> Budget:
     # The battery diffuses, and the draws alone vary by about half their mean.
-    diffusion = (
-        0.5 * (model.capacity / max(model.harvest_rate, 0.25)) ** 2 + 2 * model.capacity / model.harvest_rate
-    )
+    diffusion = 0.5 * (model.capacity / max(model.harvest_rate, 0.25)) ** 2 + 2 * model.capacity / model.harvest_rate
     chains = relaxation_slots(model.scenario_matrix) + relaxation_slots(model.channel_state_matrix)
     burn_in = int(min(200 + 2 * diffusion + 8 * chains, 50_000))
     if model.replays_trace:
@@ -117,14 +115,10 @@ def score_exactly(rule: Rule, model: SingleNodeModel) -> Score:
         left[0, :, 0, 0] += paid[0, :, 0]
         left[0, :, 1:, 1] = paid[0, :, 1:]
         moved = problem.outer_chain.T @ left.reshape(levels, outers, -1)
-        return np.stack(
-            [harvests[outer % problem.scenarios] @ moved[:, outer] for outer in range(outers)], axis=1
-        )
+        return np.stack([harvests[outer % problem.scenarios] @ moved[:, outer] for outer in range(outers)], axis=1)
 
     start = np.zeros((levels, outers, 2 * actions))
     start[:, :, 0] = problem.start[:, :: problem.modes]
     law = long_run_law(step, start)
     value = (flow_of(law, earnings) * problem.success[:, None]).sum()
-    return Score(
-        value=float(value), metrics=problem.metrics(flow_of(law, draw_laws).reshape(levels, -1, actions))
-    )
+    return Score(value=float(value), metrics=problem.metrics(flow_of(law, draw_laws).reshape(levels, -1, actions)))

@@ -37,9 +37,7 @@ def lp_spending(rewards: Array, costs: Array, channel_law: Array, budgets: Array
         hull = np.array(_concave_hull(costs, row))
         # Rounded, so that equal slopes tie; the smaller draw then comes first.
         slopes = np.minimum.accumulate(np.diff(row[hull]) / np.diff(costs[hull])).astype(np.float32)
-        steps += [
-            (-slope, low, level, high) for slope, low, high in zip(slopes, hull, hull[1:], strict=False)
-        ]
+        steps += [(-slope, low, level, high) for slope, low, high in zip(slopes, hull, hull[1:], strict=False)]
     table = np.zeros((len(budgets), *rewards.shape))
     table[:, :, 0] = 1.0
     spent = 0.0
@@ -96,9 +94,7 @@ class Spending:
     def _tables_of(self, cap: int) -> Array:
         problem, model = self._problem, self._problem.model
         allowed = int((model.draws <= cap).sum())
-        tables = np.zeros(
-            (self.balanced + 1, len(model.channel_matrix), 1, problem.modes, *model.rewards.shape)
-        )
+        tables = np.zeros((self.balanced + 1, len(model.channel_matrix), 1, problem.modes, *model.rewards.shape))
         for mode, costs in enumerate(problem.drops):
             for state, mean in enumerate(self._balanced_means(costs)):
                 law, budgets = model.channel_matrix[state], np.append(np.arange(self.balanced), mean)
@@ -107,9 +103,7 @@ class Spending:
                 else:
                     table = _rounded_spending(model.gains, law, cap, budgets)
                 tables[:, state, 0, mode, :, :allowed] = table
-        return tables.repeat(problem.scenarios, axis=2).reshape(
-            len(tables), problem.contexts, *model.rewards.shape
-        )
+        return tables.repeat(problem.scenarios, axis=2).reshape(len(tables), problem.contexts, *model.rewards.shape)
 
     def _balanced_means(self, costs: Array) -> Array:
         model = self._problem.model

@@ -29,9 +29,7 @@ def decode(model: SingleNodeModel, rows: Array) -> Seen:
 
     scenarios, gains = len(model.scenario_matrix), model.gains / model.gains[-1]
     last_draw = np.rint(rows[:, 2] * model.max_draw).astype(np.int64)
-    context = largest("channel_state", len(model.channel_state_matrix)) * scenarios + largest(
-        "scenario", scenarios
-    )
+    context = largest("channel_state", len(model.channel_state_matrix)) * scenarios + largest("scenario", scenarios)
     return Seen(
         np.rint(rows[:, 0] * (len(model.interval_starts) - 1)).astype(np.int64),
         2 * context + (last_draw > 0) if model.activation_cost else context,
