@@ -1,0 +1,59 @@
+"""From a file in any encoding to UTF-8 with plain line ends."""
+
+import codecs
+from pathlib import Path
+
+from eh_envs.traces.readings import option
+
+MAX_BYTES = 1_000_000_000
+MAX_LINES = 20_000_000
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\xfd7zXZ", b"PAR1")
+
+
+def read_utf8(path: Path, encoding: str | None) -> bytes:
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise ValueError(f"the file has {size:,} bytes; the limit is {MAX_BYTES:,}. Split it or thin it out")
+    content = path.read_bytes()
+    if content.startswith(_PACKED):
+        raise ValueError("this is a workbook or an archive, not text; save it as CSV or unpack it")
+    content = _transcoded(content, encoding).removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
+    if b"\0" in content[:4096]:
+        raise ValueError(f"this is not text; if it is, set {option('encoding')}")
+    line_end = b"\n" if b"\n" in content else b"\r"
+    if (lines := content.count(line_end)) > MAX_LINES:
+        raise ValueError(f"the file has {lines:,} lines; the limit is {MAX_LINES:,}. Split it or thin it out")
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    # A logger that loses power leaves runs of zero bytes.
+    return content.replace(b"\0", b"")
+
+
+def _transcoded(content: bytes, encoding: str | None) -> bytes:
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(content[:4096])
+    if encoding is None and content.isascii():
+        return content
+    try:
+        return content.decode(encoding or "utf-8").encode()
+    except LookupError:
+        raise ValueError(f"{option('encoding')} {encoding!r} is unknown; try utf-8, utf-16 or cp1252") from None
+    except UnicodeError as error:
+        if encoding is not None:
+            raise ValueError(f"the text is not {encoding} ({error}); check {option('encoding')}") from None
+    # Digits and separators are the same in every Windows code page, so a wrong guess spoils only letters.
+    return content.decode("cp1252", errors="replace").encode()
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) // 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

@@ -1,0 +1,87 @@
+"""Putting readings in order and taking out those that cannot be right. Each repair is counted in a warning."""
+
+import numpy as np
+
+from eh_envs.arrays import Array
+from eh_envs.traces.readings import counted, option, warn
+from eh_envs.traces.units import Meaning
+
+_LOW_SENTINELS = (-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -9900, -9999, -9999.9, -9999.99, -32768)
+_HIGH_SENTINELS = (999.9, 9999, 9999.9, 9999.99, 32767, 65535, 99999, 999999, 4294967295)
+
+
+def without_sentinels(values: Array) -> Array:
+    """Loggers' codes for "no reading" become NaN. A positive code counts only if it is far above the rest."""
+    missing = ~np.isfinite(values) | np.isin(values, _LOW_SENTINELS) | (values <= -99_999)
+    high = np.isin(values, _HIGH_SENTINELS)
+    if largest := values.max(initial=0.0, where=~(missing | high)):
+        missing |= high & (values > 2 * largest)
+    if missing.all():
+        raise ValueError(f"the column holds no readings; check {option('column')}")
+    if missing.any():
+        warn(f"ignored {counted(missing.sum(), 'missing reading')} (blank, not a number, or a code such as -9999)")
+    return np.where(missing, np.nan, values)
+
+
+def in_order(times: Array, values: Array) -> tuple[Array, Array]:
+    if backwards := np.count_nonzero(np.diff(times) < 0):
+        warn(f"sorted {counted(backwards, 'time')} that came earlier than the row above")
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+    firsts = np.flatnonzero(np.diff(times, prepend=-np.inf))
+    if repeats := len(times) - len(firsts):
+        warn(f"merged {counted(repeats, 'repeated time')} by averaging the readings")
+        present = np.add.reduceat(~np.isnan(values), firsts, dtype=np.int64)
+        values = np.add.reduceat(np.nan_to_num(values), firsts) / np.where(present, present, np.nan)
+        times = times[firsts]
+    return times, values
+
+
+def clipped(values: Array) -> Array:
+    if negative := np.count_nonzero(values < 0):
+        warn(f"clipped {counted(negative, 'negative reading')} to zero")
+    return np.maximum(values, 0.0)
+
+
+def is_meter(values: Array, meaning: Meaning) -> bool:
+    """Whether the readings are a running total. A harvest falls about as often as it rises; a total does not."""
+    if meaning.if_climbing == "keep":
+        return meaning.kind == "meter"
+    changes = np.diff(values[~np.isnan(values)])
+    if np.count_nonzero(changes > 0) < 4 * max(np.count_nonzero(changes < 0), 1):
+        return False
+    advice = f"the readings climb like a meter's running total; set {option('unit')} to 'cumulative {meaning.unit}'"
+    if meaning.if_climbing == "ask":
+        raise ValueError(f"{advice} if they are one, or to '{meaning.unit} per reading'")
+    if meaning.if_climbing == "warn":
+        warn(f"{advice} if they are one: they were read as power")
+    return meaning.if_climbing == "meter"
+
+
+def without_dropouts(totals: Array) -> Array:
+    """A total that falls and then leaps straight back was misread, and the leap is no harvest."""
+    present = np.flatnonzero(~np.isnan(totals))
+    changes = np.diff(totals[present])
+    moves = np.flatnonzero(changes)
+    if not np.any(changes > 0):
+        return totals
+    fall, rise = -changes[moves[:-1]], changes[moves[1:]]
+    # A daily total that restarts after a dull day can pass its old value at once, but from no great height.
+    could_be_reset = (fall > totals[present[moves[:-1]]] / 2) & (fall < 10 * np.median(changes[changes > 0]))
+    dips = np.flatnonzero((fall > 0) & (rise >= fall) & ~could_be_reset)
+    marks = np.zeros(len(present), np.int64)
+    marks[moves[dips] + 1] += 1
+    marks[moves[dips + 1] + 1] -= 1
+    dropped = present[np.cumsum(marks) > 0]
+    if len(dropped):
+        warn(f"ignored {counted(len(dropped), 'meter reading')} that dipped below the running total")
+        totals = totals.copy()
+        totals[dropped] = np.nan
+    return totals
+
+
+def increments(totals: Array) -> Array:
+    changes = np.diff(totals)
+    if falls := np.count_nonzero(changes < 0):
+        warn(f"restarted the running total at {counted(falls, 'reset')}")
+    return np.where(totals[1:] < totals[:-1] / 2, np.maximum(totals[1:], 0.0), np.maximum(changes, 0.0))
