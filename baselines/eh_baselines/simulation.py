@@ -14,6 +14,7 @@ import numpy as np
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.model import Model
+from eh_envs.traces.replay import ReplayingModel
 from eh_envs.worlds import Worlds, check_count
 
 # World i of a run seeded s is seeded s + i, so runs are spaced this far apart. Scoring takes the upper
@@ -35,6 +36,12 @@ class Budget:
     slots: int
     burn_in: int = 0
     episodes: int = 1
+
+
+def trace_slots(model: ReplayingModel) -> int:
+    """Whole laps weigh every slot of a trace alike, so that the random offsets add no noise."""
+    lap = len(model.replay.energy)
+    return min(lap * -(-2000 // lap), 20_000)
 
 
 class Player:

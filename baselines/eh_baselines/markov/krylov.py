@@ -1,14 +1,17 @@
-"""The long-run law of a chain too large to factorise."""
+"""The long-run law of a large or sparse chain."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, splu
 
 from eh_baselines.errors import TooLargeError
 from eh_envs.arrays import Array
 
 _RESIDUAL = 1e-11
+_MAX_FACTORISED = 3000
 
 
 def long_run_law(step: Callable[[Array], Array], start: Array, discount: float = 1.0) -> Array:
@@ -38,3 +41,17 @@ def long_run_law(step: Callable[[Array], Array], start: Array, discount: float =
                 if np.abs(source - imbalance(trial)).sum() < error and trial.min() > -1e-6:
                     law = trial
     raise TooLargeError("the policy's Markov chain mixes too slowly to be solved exactly")
+
+
+def matrix_law(transitions: Any, start: Array, discount: float = 1.0) -> Array:
+    """As `long_run_law`, for a sparse matrix. A small one is factorised, which suits long cycles too."""
+    backwards = transitions.T.tocsc()
+    if len(start) > _MAX_FACTORISED:
+        return long_run_law(lambda law: backwards @ law, start, discount)
+    # Powers of a resolvent converge to the Cesàro limit, each by the leak times the mixing time.
+    leak = 1 - discount or 1e-7
+    resolvent = splu((sparse.eye_array(len(start)) - (1 - leak) * backwards).tocsc())
+    for _ in range(8 if discount == 1 else 1):
+        start = resolvent.solve(start)
+        start /= start.sum()
+    return start

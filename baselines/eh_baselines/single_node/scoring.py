@@ -12,7 +12,7 @@ from eh_baselines.errors import NotApplicableError, TooLargeError, check_size
 from eh_baselines.markov.krylov import long_run_law
 from eh_baselines.markov.mixing import relaxation_slots
 from eh_baselines.rules import Rule
-from eh_baselines.simulation import Budget, Steadier
+from eh_baselines.simulation import Budget, Steadier, trace_slots
 from eh_baselines.single_node.perfect_soc import exact_optimum
 from eh_baselines.single_node.problem import Problem, shift_matrix
 from eh_baselines.single_node.tables import is_markov
@@ -28,11 +28,7 @@ def budget(model: SingleNodeModel) -> Budget:
     diffusion = 0.5 * (model.capacity / max(model.harvest_rate, 0.25)) ** 2 + 2 * model.capacity / model.harvest_rate
     chains = relaxation_slots(model.scenario_matrix) + relaxation_slots(model.channel_state_matrix)
     burn_in = int(min(200 + 2 * diffusion + 8 * chains, 50_000))
-    if model.replays_trace:
-        # Whole laps weigh every slot of the trace alike, so the random offsets add no noise.
-        lap = len(model.replay.energy)
-        return Budget(128, min(lap * -(-2000 // lap), 20_000), burn_in)
-    return Budget(128, max(2000, min(burn_in, 10_000)), burn_in)
+    return Budget(128, trace_slots(model) if model.replays_trace else max(2000, min(burn_in, 10_000)), burn_in)
 
 
 def steadier(model: SingleNodeModel) -> Steadier | None:

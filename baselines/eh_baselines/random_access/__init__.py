@@ -1,0 +1,1 @@
+"""Baselines and bounds for the collision channel."""

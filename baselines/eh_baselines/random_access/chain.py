@@ -1,0 +1,52 @@
+"""One node's battery and the scenario as a Markov chain. Arrays are [scenario, battery level]."""
+
+import numpy as np
+
+from eh_baselines.errors import check_size
+from eh_baselines.markov.banded import LAW_LEAK, BandedChain
+from eh_envs.arrays import Array
+from eh_envs.random_access.model import RandomAccessModel
+
+MAX_CHAIN_ENTRIES = 40_000_000
+
+
+def check_chain_size(model: RandomAccessModel) -> None:
+    entries = 4 * (model.capacity + 1) * len(model.scenario_matrix) ** 2
+    check_size("entries in a node's chain", entries, MAX_CHAIN_ENTRIES, "use fewer scenarios or a smaller capacity")
+
+
+def start_law(model: RandomAccessModel, level: int) -> Array:
+    """The law of a battery that starts at `level`, or anywhere if that is negative."""
+    levels = model.capacity + 1
+    return np.full(levels, 1 / levels) if level < 0 else (np.arange(levels) == level).astype(np.float64)
+
+
+class NodeChain:
+    """`arrivals[s, b, s′]` is the chance of b quanta before the node's next turn, which it meets in scenario s′."""
+
+    def __init__(self, arrivals: Array, send_probs: Array, leak: float = LAW_LEAK) -> None:
+        self._arrivals = arrivals
+        scenarios, levels = self._shape = send_probs.shape
+        level, scenario = np.arange(levels)[:, None, None], np.arange(scenarios)[:, None]
+        lower = 2 * scenarios - 1
+        band = np.zeros((levels, scenarios, lower + arrivals.shape[1] * scenarios))
+        for sent, chance in enumerate((1 - send_probs.T, send_probs.T)):
+            for harvest in range(arrivals.shape[1]):
+                rise = np.clip(level - sent + harvest, 0, levels - 1) - level
+                column = lower + rise * scenarios + scenario.T - scenario
+                band[level, scenario, column] += chance[..., None] * arrivals[:, harvest]
+        self._chain = BandedChain(band.reshape(levels * scenarios, -1), lower, leak)
+
+    def law(self, start: Array) -> Array:
+        return self._chain.law(start.T.ravel()).reshape(self._shape[::-1]).T
+
+    def quantum_prices(self, excess: Array) -> Array:
+        """What sending costs in future reward, given each state's reward less the gain. Needs `VALUE_LEAK`."""
+        values = self._chain.relative_values(excess.T.ravel()).reshape(self._shape[::-1]).T
+        levels = values.shape[1]
+        steps = np.pad(np.diff(values), ((0, 0), (1, self._arrivals.shape[1])))
+        return sum(self._arrivals[:, b] @ steps[:, b : b + levels] for b in range(self._arrivals.shape[1]))
+
+
+def slot_arrivals(harvest_probs: Array, transitions: Array) -> Array:
+    return np.column_stack([1 - harvest_probs, harvest_probs])[:, :, None] * transitions[:, None]

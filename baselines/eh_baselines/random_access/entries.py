@@ -1,0 +1,24 @@
+"""The collision channel's baselines and bounds."""
+
+from functools import partial
+
+from eh_baselines.access import CLOCK, NOTHING
+from eh_baselines.random_access import ascent, bounds, simple, sne, tdma
+from eh_baselines.random_access.chain import check_chain_size
+from eh_baselines.registry import register_baseline, register_bound
+
+baseline = partial(register_baseline, "RandomAccess", sees="its battery, packet and scenario", check=check_chain_size)
+bound = partial(register_bound, "RandomAccess", sees="every policy")
+
+baseline("random", simple.random, sees="nothing")
+baseline("network-balanced", simple.network_balanced, sees="its packet")
+baseline("energy-balanced", simple.energy_balanced, sees="its packet and scenario")
+baseline("heuristic", simple.heuristic, sees="its packet and scenario")
+baseline("sne", sne.sne)
+baseline("global-optimum", ascent.global_optimum, slow=lambda model: model.capacity > 5000)
+baseline("scenario-aware", ascent.scenario_aware, check=ascent.check_scenario_aware)
+baseline("tdma", tdma.tdma, sees="its number and a common clock too", uses={CLOCK}, check=tdma.check)
+
+bound("symmetric", bounds.symmetric, sees="one shared memoryless policy", covers=NOTHING, check=bounds.check_symmetric)
+bound("genie", bounds.genie)
+bound("clairvoyant", bounds.clairvoyant, check=bounds.check_clairvoyant, on_traces=True)

@@ -1,0 +1,85 @@
+"""Time division: in slot k only node k mod N may send, with the thresholds that are optimal for that.
+
+Nothing collides, so the team's reward a slot is one node's reward a turn. That is a small MDP from turn to
+turn, solved by policy iteration, and its value is exact for a scenario chain too.
+"""
+
+import numpy as np
+
+from eh_baselines.errors import check_size
+from eh_baselines.markov.banded import VALUE_LEAK
+from eh_baselines.policy import Policy, State
+from eh_baselines.random_access.chain import MAX_CHAIN_ENTRIES, NodeChain, slot_arrivals, start_law
+from eh_baselines.random_access.simple import at_every_level
+from eh_baselines.random_access.thresholds import ThresholdPolicy, share_above
+from eh_baselines.scoring import score_policy
+from eh_baselines.solution import Score, Solution
+from eh_envs.arrays import Array
+from eh_envs.random_access.model import RandomAccessModel
+
+_MAX_ITERATIONS = 200
+
+
+class TdmaPolicy(Policy[RandomAccessModel]):
+    """Its `state` is the clock, so pass that back to `predict`."""
+
+    memoryless = False
+
+    def __init__(self, model: RandomAccessModel, send_probs: Array) -> None:
+        super().__init__(model)
+        self.own_turn = ThresholdPolicy(model, send_probs)
+
+    def act(self, rows: Array, state: State, starts: Array) -> tuple[Array, State]:
+        if len(rows) % self.model.nodes:
+            raise ValueError(f"tdma tells nodes apart by their rows: give all {self.model.nodes} of each world")
+        clock = np.where(starts, 0, state[0] if state else 0)
+        actions, turn = np.zeros(len(rows), np.int64), (clock - np.arange(len(rows))) % self.model.nodes == 0
+        actions[turn] = self.rng.random(turn.sum()) < self.own_turn.probabilities(rows[turn])[:, 1]
+        return actions, (clock + 1,)
+
+
+def check(model: RandomAccessModel) -> None:
+    entries = (model.capacity + 1) * (min(model.nodes, model.capacity) + 3) * len(model.scenario_matrix) ** 2
+    check_size("entries in a node's chain from turn to turn", entries, MAX_CHAIN_ENTRIES)
+
+
+def _chained(first: Array, second: Array, capacity: int) -> Array:
+    both = np.zeros((len(first), first.shape[1] + second.shape[1] - 1, len(first)))
+    for harvest in range(first.shape[1]):
+        both[:, harvest : harvest + second.shape[1]] += np.tensordot(first[:, harvest], second, 1)
+    return np.add.reduceat(both, np.arange(min(both.shape[1], capacity + 1)), axis=1)
+
+
+def _frame_arrivals(model: RandomAccessModel) -> Array:
+    """The arrivals of N slots, by repeated squaring."""
+    frame = slot = slot_arrivals(model.harvest_probs, model.scenario_matrix)
+    for bit in f"{model.nodes:b}"[1:]:
+        frame = _chained(frame, frame, model.capacity)
+        if bit == "1":
+            frame = _chained(slot, frame, model.capacity)
+    return frame / frame.sum(axis=(1, 2), keepdims=True)
+
+
+def tdma(model: RandomAccessModel) -> Solution:
+    arrivals, start = _frame_arrivals(model), np.outer(model.scenario_law, start_law(model, 0))
+    rate = model.scenario_law @ model.harvest_probs
+    table, previous = at_every_level(model, min(max(model.nodes * rate, 1e-6), 0.99)), -np.inf
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        law, earned = NodeChain(arrivals, table).law(start), model.worth.gain(table)
+        value = float((law * earned).sum())
+        if abs(value - previous) <= 1e-12 * value or iteration == _MAX_ITERATIONS:
+            break
+        previous = value
+        table = share_above(model.worth, NodeChain(arrivals, table, VALUE_LEAK).quantum_prices(earned - value))
+        # Certain sending would split the chain into classes.
+        table = np.minimum(table, 1 - 1e-9) * (np.arange(model.capacity + 1) > 0)
+    policy = TdmaPolicy(model, table)
+    wasted = max(float(rate - (law * table).sum() / model.nodes), 0.0)
+    score = Score(value=value, metrics={"collision_rate": 0.0, "wasted_energy": wasted})
+    return Solution.of(
+        policy,
+        score_policy(policy, model) if model.replays_trace else score,
+        iterations=iteration,
+        converged=iteration < _MAX_ITERATIONS,
+        details={"send_probs": table.tolist()},
+    )

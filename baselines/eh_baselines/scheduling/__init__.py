@@ -1,0 +1,1 @@
+"""Baselines and a bound for access-point scheduling."""

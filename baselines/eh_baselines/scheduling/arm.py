@@ -1,0 +1,66 @@
+"""One node as the access point sees it: a kind (its harvest state when last scheduled) and an age."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from eh_baselines.errors import NotApplicableError
+from eh_envs.arrays import Array
+from eh_envs.scheduling.beliefs import BATTERY, HARVESTING
+from eh_envs.scheduling.model import NODE_FEATURES, SchedulingModel
+
+# 1 stands for the long-run average.
+Discount = Annotated[float, Field(gt=0, le=1)]
+
+
+def check_discount(model: SchedulingModel, discount: float) -> None:
+    if discount < 1 and model.initial_levels.any():
+        raise NotApplicableError("a discounted value is computed from empty batteries; leave initial_battery at 0")
+
+
+class Arm:
+    """A node's state is the code (age − 1) × kinds + kind. The oldest age steps back to the one before it.
+
+    Kinds that share their beliefs are merged, unless `as_observed`. `ages` cuts the table short.
+    """
+
+    def __init__(self, model: SchedulingModel, ages: int | None = None, *, as_observed: bool = False) -> None:
+        self.model = model
+        beliefs = model.beliefs[:, :ages]
+        if not as_observed and np.array_equal(beliefs[0], beliefs[-1]):
+            beliefs = beliefs[:1]
+        self.kinds, self.ages = beliefs.shape[:2]
+        self.rewards = beliefs[..., BATTERY].T.ravel()
+        # The chance of being kind 1 after the next scheduling.
+        self.turns_on = beliefs[..., HARVESTING].T.ravel() * (self.kinds - 1)
+        self.start_on = model.harvest_rate * (self.kinds - 1)
+        older = np.arange(len(self.rewards)) + self.kinds
+        self.older = older - 2 * self.kinds * (older >= len(self.rewards))
+
+    @property
+    def mean_rewards(self) -> Array:
+        """By age, under a schedule that ignores what it sees."""
+        return self.rewards.reshape(self.ages, -1) @ np.array([1 - self.start_on, self.start_on])[: self.kinds]
+
+    def capped(self, codes: Array) -> Array:
+        """The codes here of those of a longer table."""
+        past = np.maximum(codes // self.kinds - self.ages + 1, 0)
+        return codes - self.kinds * (past + past % 2)
+
+    def decode(self, rows: Array) -> Array:
+        features = rows.reshape(len(rows), self.model.nodes, len(NODE_FEATURES))
+        waited = np.rint(self.model.age_scale * (1 / features[..., 0].astype(np.float64) - 1)).astype(np.int64)
+        return waited * self.kinds + (features[..., 1] > 0.5) * (self.kinds - 1)
+
+    def observations(self, codes: Array) -> Array:
+        return self.model.node_observations[codes % self.kinds, codes // self.kinds].reshape(len(codes), -1)
+
+
+def count_law(chances: Array) -> Array:
+    """[row, count]: the law of how many of a row's independent events happen."""
+    law = np.zeros((len(chances), chances.shape[1] + 1))
+    law[:, 0] = 1.0
+    for chance in chances.T[..., None]:
+        law = law * (1 - chance) + np.roll(law, 1, axis=1) * chance
+    return law

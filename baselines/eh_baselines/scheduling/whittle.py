@@ -1,0 +1,53 @@
+"""Whittle's index: the charge for a scheduling at which a lone node would as soon wait.
+
+Each state's index is interpolated between the charges at which it changes its mind, first on an even grid and
+then on the indices found. The arm is indexable if no state goes back to being scheduled as the charge rises;
+that is checked on the same grids.
+"""
+
+import itertools
+import warnings
+
+import numpy as np
+
+from eh_baselines.scheduling.arm import Arm, Discount
+from eh_baselines.scheduling.lone_node import lone_node
+from eh_baselines.scheduling.policies import IndexPolicy, policy_solution
+from eh_baselines.solution import Solution
+from eh_envs.arrays import Array
+from eh_envs.scheduling.model import SchedulingModel
+
+_GRID = 400
+
+
+def whittle_index(arm: Arm, discount: float) -> tuple[Array, bool]:
+    """Each code's index, and whether the arm is indexable."""
+
+    def advantages(charge: float) -> Array:
+        return lone_node(arm, discount, charge)[0]
+
+    reach = arm.model.storage + 1.0
+    while advantages(-reach).min() < 0 or advantages(reach).max() >= 0:
+        reach *= 2
+    even = charges = np.linspace(-reach, reach, _GRID)
+    index, indexable = np.zeros(len(arm.rewards)), True
+    for _ in range(3):
+        before, given_up = advantages(-reach), np.zeros(len(index), bool)
+        for low, high in itertools.pairwise(charges):
+            after = advantages(high)
+            crossing = (before >= 0) & (after < 0)
+            index[crossing] = low + (high - low) * before[crossing] / (before - after)[crossing]
+            indexable &= not (given_up & (after > 1e-6 * reach)).any()
+            before, given_up = after, given_up | (after < -1e-6 * reach)
+        found = np.unique(index.round(7))
+        charges = np.union1d(even, found[:: len(found) // _GRID + 1])
+    return index.round(6), indexable
+
+
+def whittle(model: SchedulingModel, *, discount: Discount = 1.0) -> Solution:
+    """`details["indexable"]` holds the result of the check, and `policy.index` the index."""
+    arm = Arm(model)
+    index, indexable = whittle_index(arm, discount)
+    if not indexable:
+        warnings.warn("these nodes are not indexable: each state gets the highest charge that it pays", stacklevel=2)
+    return policy_solution(IndexPolicy(arm, index), discount, details={"indexable": indexable})
