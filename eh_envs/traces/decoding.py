@@ -1,6 +1,8 @@
 """From a file in any encoding to UTF-8 with plain line ends."""
 
 import codecs
+import re
+import unicodedata
 from pathlib import Path
 
 from eh_envs.traces.readings import option
@@ -15,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_FULL_WIDTH = re.compile(rb"(?:\xef[\xbc\xbd][\x80-\xbf])+")  # digits and signs from East Asian keyboards
 _PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\xfd7zXZ", b"PAR1")
 
 
@@ -25,13 +28,15 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
     if content.startswith(_PACKED):
         raise ValueError("this is a workbook or an archive, not text; save it as CSV or unpack it")
     content = _transcoded(content, encoding).removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
-    if b"\0" in content[:4096]:
+    if content.count(b"\0", 0, 4096) > min(len(content), 4096) // 5:
         raise ValueError(f"this is not text; if it is, set {option('encoding')}")
     line_end = b"\n" if b"\n" in content else b"\r"
     if (lines := content.count(line_end)) > MAX_LINES:
         raise ValueError(f"the file has {lines:,} lines; the limit is {MAX_LINES:,}. Split it or thin it out")
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\xef\xbc" in content:
+        content = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0].decode()).encode(), content)
     # A logger that loses power leaves runs of zero bytes.
     return content.replace(b"\0", b"")
 

@@ -12,8 +12,8 @@ def read_trace(
     path: str | os.PathLike[str],
     *,
     slot: str | float | None = None,
-    column: str | None = None,
-    time_column: str | None = None,
+    column: str | int | None = None,
+    time_column: str | int | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -31,7 +31,8 @@ def read_trace(
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
         decimal: "." or ",", where the numbers do not show it.
         encoding: The text encoding, where the header's letters come out wrong.
-        unit: Of the readings, such as "mW", "W/m2" or "Wh". By default the header's.
+        unit: Of the readings, such as "mW", "W/m2" or "Wh", or "cumulative kWh" for a meter's running total.
+            By default the header's.
         quantum: Joules in one energy quantum. Without it, a model scales the trace to its mean harvest.
         area, efficiency: Of the panel (m², and 0 to 1), for `quantum` with irradiance.
 

@@ -1,9 +1,12 @@
 """What a file holds before it is resampled, and what its readers share."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from eh_envs.arrays import Array
 from eh_envs.traces.trace import TraceWarning
@@ -40,7 +43,7 @@ def option(name: str) -> str:
     return f"{name} (--{name.replace('_', '-')})"
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -73,4 +76,4 @@ def find_column(labels: Sequence[str], wanted: str | int, name: str) -> int:
 
 
 def _folded(label: str) -> str:
-    return " ".join(label.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split())

@@ -48,7 +48,7 @@ def is_meter(values: Array, meaning: Meaning) -> bool:
     if meaning.if_climbing == "keep":
         return meaning.kind == "meter"
     changes = np.diff(values[~np.isnan(values)])
-    if np.count_nonzero(changes > 0) < 4 * max(np.count_nonzero(changes < 0), 1):
+    if np.count_nonzero(changes > 0) < 4 * max(int(np.count_nonzero(changes < 0)), 1):
         return False
     advice = f"the readings climb like a meter's running total; set {option('unit')} to 'cumulative {meaning.unit}'"
     if meaning.if_climbing == "ask":

@@ -46,13 +46,24 @@ class Replay:
         return table
 
 
+def trace_of(trace: Trace | str | None) -> Trace:
+    """What a model's `trace` stands for."""
+    if trace is None:
+        raise ValueError("this model has no trace")
+    return built_in_trace(trace) if isinstance(trace, str) else trace
+
+
 def _scenario_edges(energy: Array, scenarios: int) -> Array:
     """Upper ends of bands that hold about equally many slots. None is empty."""
+    levels = np.unique(energy)
+    if len(levels) <= scenarios:
+        return levels[:-1]
     dark = scenarios > 1 and np.mean(energy == 0) >= _DARK_SHARE
     lit = np.sort(energy[energy > 0] if dark else energy)
     bands = scenarios - int(dark)
-    edges = np.unique([0.0] * int(dark) + [lit[len(lit) * band // bands] for band in range(1, bands)])
-    return edges[edges < energy.max()]
+    edges = [0.0] * int(dark) + [lit[len(lit) * band // bands] for band in range(1, bands)]
+    # A harvester that often saturates would otherwise share its top band with everything below.
+    return np.unique(np.minimum(edges, levels[-2]))
 
 
 class ReplayingModel(Model):
@@ -96,9 +107,7 @@ class ReplayingModel(Model):
         return self.replace(trace_part="test") if self.replays_trace and self.trace_part == "train" else self
 
     def replay_of(self, part: str) -> Replay:
-        trace = built_in_trace(self.trace) if isinstance(self.trace, str) else self.trace
-        if trace is None:
-            raise ValueError("this model has no trace")
+        trace = trace_of(self.trace)
         training = ~trace.held_out
         energy = trace.energy
         if not trace.in_quanta:

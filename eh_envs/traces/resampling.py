@@ -55,7 +55,7 @@ def resample(readings: Readings, meaning: Meaning, slot: str | float | None) -> 
     first = times[present.argmax()]
     # Whole microseconds, since Unix times as floats are no finer.
     times = np.round(times - first, 6)
-    ends = _reading_ends(times)
+    ends = _reading_ends(times, amounts=meaning.kind == "energy" and not meter)
     step = _round_step(float(np.median(ends - times)))
     signal = _Signal(times[present], ends[present], values[present])
     if meter:
@@ -94,17 +94,20 @@ def _round_step(step: float) -> float:
     return round(step, 6)
 
 
-def _reading_ends(times: Array) -> Array:
+def _reading_ends(times: Array, amounts: bool) -> Array:
     """A reading holds until the next, unless that comes so late that some are missing between."""
     intervals = np.diff(times)
     # The usual interval is judged locally, because a logger's rate may be changed while it runs.
     usual = median_filter(intervals, size=min(15, (len(intervals) - 1) // 2 * 2 + 1), mode="mirror")
     regular = np.mean(np.abs(intervals - usual) <= 0.1 * usual) > 0.75
     if not regular:
-        shortest = np.quantile(intervals, 0.2, method="lower")
-        multiples = intervals / shortest
-        if regular := np.mean(np.abs(multiples - np.rint(multiples)) < 0.02) > 0.95:  # a grid with many holes
-            usual = np.full_like(intervals, shortest)
+        median = np.quantile(intervals, 0.5, method="lower")
+        multiples = intervals / median
+        on_grid = np.mean(np.abs(multiples - np.maximum(np.rint(multiples), 1)) < 0.02) > 0.95
+        if regular := on_grid and np.mean(multiples < 1.5) > 0.55:  # a grid with many holes
+            usual = np.full_like(intervals, median)
+    if not regular and amounts:
+        warn("the times are uneven; each energy reading was spread from its own time to the next")
     late = intervals > (1.5 if regular else 10) * usual
     return np.append(np.where(late, times[:-1] + usual, times[1:]), times[-1] + usual[-1])
 
@@ -160,7 +163,7 @@ def _integrals(signal: _Signal, edges: Array, clock: float, step: float) -> Arra
     short = (gaps > 0) & (gaps <= (_SHORT_GAP if step < DAY_SECONDS else 2 * step))
     long = (gaps > 0) & ~short
     band = _PROFILE_SECONDS if step < DAY_SECONDS else DAY_SECONDS
-    cuts = [signal.starts, signal.ends[gaps > 0], [span], edges[edges < span]]
+    cuts = [signal.starts, signal.ends[gaps > 0], signal.ends[-1:], edges[edges < span]]
     if long.any():
         cuts.append(np.arange(-clock % band, span, band))
     # A stable sort merges sorted runs in linear time.
@@ -190,7 +193,7 @@ def _integrals(signal: _Signal, edges: Array, clock: float, step: float) -> Arra
     return np.bincount(slots, rates * lengths, len(edges))[: len(edges) - 1]
 
 
-def _tidy(energy: Array) -> Array:
+def _tidy(energy: Array) -> tuple[float, ...]:
     """Twelve digits: rounding noise would put equal slots in different scenarios."""
     scale = 10.0 ** (11 - np.floor(np.log10(np.maximum(energy, 1e-200))))
-    return np.rint(energy * scale) / scale
+    return tuple((np.rint(energy * scale) / scale).tolist())

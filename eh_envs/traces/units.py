@@ -12,8 +12,8 @@ from eh_envs.traces.readings import option
 _PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "k": 1e3, "g": 1e9}
 _PREFIXES |= {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "kilo": 1e3, "mega": 1e6}
 _UNIT = re.compile(
-    rf"""(?<![^\W_])(?<!/)(?P<prefix>{"|".join(_PREFIXES)})
-    (?:(?P<hours>w[ ·*.-]?h|watt[ _-]?hours?)|(?P<joules>j|joules?|w[·*]?s)|w|watts?)
+    rf"""(?<![^\W_])(?<![/\ufffd])(?P<prefix>{"|".join(_PREFIXES)})(?:(?<=[a-z]{{4}})[ _-])?
+    (?:(?P<hours>w[ ·*.-]?h|watt[ _-]?hours?)|(?P<joules>j|joules?|(?-i:W[·*]?s))|w|watts?)
     (?:[ _.·*]?(?:/|per)?[ _]?(?P<length>[cm]?m)(?:\^|\*\*)?[-−]?2)?
     (?![^\W_]|\s*/|[ _]per[ _](?!reading))""",
     re.IGNORECASE | re.VERBOSE,
@@ -58,7 +58,7 @@ def meaning(
     if _CUMULATIVE_WORDS.search(text) and (is_energy or not found):
         return Meaning("meter", quanta, unit=spelling)
     if not is_energy:
-        if found and unit is not None and _CUMULATIVE_WORDS.search(text):
+        if unit is not None and _CUMULATIVE_WORDS.search(text):
             raise ValueError(f"{option('unit')} {unit!r}: only energy, such as Wh or J, can be cumulative")
         return Meaning("power", quanta, "keep" if found else "warn", "Wh")
     if "per reading" in text.lower():
@@ -98,6 +98,8 @@ def _given_unit(unit: str) -> re.Match[str]:
 
 
 def _si_factor(found: re.Match[str], given: bool) -> float:
+    if re.search(r"[(\[][^)\]]*\d[^)\]]*$", found.string[: found.start()]):
+        raise ValueError(f"the header {found.string!r} puts a factor before its unit; set {option('unit')}")
     prefix = _PREFIXES[found["prefix"].lower()]
     if found["prefix"] in ("m", "M"):
         # A header in one letter case has lost the difference between milli and mega.

@@ -15,6 +15,7 @@ from eh_envs.traces.trace import DAY_SECONDS
 _HOUR = 3600
 _TMY3_HEADER = re.compile(rb'(?im)^[ "]*date \(mm/dd/yyyy\)[ "]*([,;\t])[ "]*time \(hh:mm\)[ "]*\1[ "]*etr\b')
 _EPW_HEADER = re.compile(rb'(?im)^[ "]*data periods[ "]*([,;\t])')
+_THOUSANDS = re.compile(r"(?<![\d.,])([1-9]\d{0,2})[.,](?=\d{3}(?!\d))")  # radiation is written in whole numbers
 # EPW's irradiation in an hour, in Wh/m², is the hour's mean in W/m².
 _EPW_IRRADIANCES = ("etr", "etrn", "ghi_infrared", "ghi", "dni", "dhi")
 _EPW_MISSING = {**dict.fromkeys(_EPW_IRRADIANCES, 9999), "global_hor_illum": 999_900, "wind_speed": 999}
@@ -33,9 +34,14 @@ def read_weather(content: bytes, hints: Hints) -> Readings | None:
 def _comma_separated(content: bytes, header: re.Match[bytes]) -> list[str]:
     """The lines from the header on, with what a spreadsheet did to them undone."""
     text, delimiter = content[header.start() :].decode(), header[1].decode()
-    if delimiter != ",":
-        text = text.replace(",", ".").replace(delimiter, ",")
-    return [line.rstrip(", ") for line in text.replace('"', "").split("\n") if line.strip(", ")]
+    if delimiter == ",":
+        text = re.sub(r'"\d{1,3}(,\d{3})+(\.\d+)?"', lambda quoted: quoted[0].replace(",", ""), text)
+    else:
+        text = _THOUSANDS.sub(r"\1", text).replace(",", ".").replace(delimiter, ",")
+    if " ," in text or ", " in text:
+        text = re.sub(" *, *", ",", text)
+    names, *rows = (line.strip().rstrip(",") for line in text.replace('"', "").split("\n"))
+    return [names, *(row for row in rows if row[:1].isdigit())]
 
 
 def _through_pvlib(kind: str, lines: list[str], **options: Any) -> Any:

@@ -1,0 +1,87 @@
+"""A column's cells, grouped by shape so that Python looks at each spelling once and NumPy at each row."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from eh_envs.arrays import Array
+from eh_envs.traces.readings import counted
+
+CELL_BYTES = 64
+_MAX_SHAPES = 20_000
+_BLOCK_ROWS = 100_000
+_ZERO = ord("0")
+
+
+@dataclass(frozen=True)
+class Group:
+    """Cells that differ only in their digits."""
+
+    shape: str  # one character a byte, with every digit as 0
+    rows: Array
+    letters: Array  # [cell, byte]
+
+    def integers(self, span: tuple[int, int]) -> Array:
+        """The number written in these bytes of each cell; 0 for the empty span of an unmatched pattern."""
+        total = np.zeros(len(self.rows), np.int64)
+        for position in range(*span):
+            total = total * 10 + (self.letters[:, position] - _ZERO)
+        return total
+
+
+@dataclass(frozen=True)
+class Cells:
+    texts: Array  # UTF-8 bytes
+    lines: Array  # of the file, from 1
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def select(self, rows: Array) -> "Cells":
+        return Cells(self.texts[rows], self.lines[rows])
+
+    def quote(self, row: int) -> str:
+        return f"line {self.lines[row]} has {self.texts[row].decode(errors='replace').strip()!r}"
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        letters = np.ascontiguousarray(self.texts).view(np.uint8).reshape(len(self), self.texts.itemsize)
+        known: dict[bytes, int] = {}
+        codes = np.zeros(len(self), np.uint16)
+        for start in range(0, len(self), _BLOCK_ROWS):
+            block = letters[start : start + _BLOCK_ROWS].copy()
+            block[block - np.uint8(_ZERO) < 10] = _ZERO
+            shapes = block.view(self.texts.dtype)[:, 0]
+            runs = np.flatnonzero(np.append(True, shapes[1:] != shapes[:-1]))
+            local, distinct = pd.factorize(shapes[runs].astype(object))
+            numbered = np.array([known.setdefault(shape, len(known)) for shape in distinct])
+            if len(known) > _MAX_SHAPES:
+                raise ValueError(f"a column holds free text where times or numbers should be: {self.quote(start)}")
+            codes[start : start + len(block)] = np.repeat(numbered[local], np.diff(runs, append=len(block)))
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return [
+            Group(shape.decode("latin-1"), rows, letters[rows]) for shape, rows in zip(known, members, strict=False)
+        ]
+
+    def __iter__(self) -> Iterator[Group]:
+        return iter(self.groups)
+
+    def refuse_if_many(self, unreadable: Array, noun: str, advice: str) -> None:
+        """A few bad cells are glitches. More mean that the column is being read wrongly."""
+        count = np.count_nonzero(unreadable)
+        if count > max(3, len(self) // 100) or count == len(self):
+            raise ValueError(f"cannot read {counted(count, noun)}: {self.quote(int(unreadable.argmax()))}; {advice}")
+
+
+def shape_of(text: str) -> str:
+    return text.encode().decode("latin-1").translate(str.maketrans("123456789", "0" * 9))
+
+
+def joined(columns: Sequence[Array], separators: Sequence[bytes]) -> Array:
+    texts = columns[0]
+    for column, separator in zip(columns[1:], separators, strict=False):
+        texts = np.strings.add(np.strings.add(texts, separator), column)
+    return texts

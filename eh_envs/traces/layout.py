@@ -1,0 +1,194 @@
+"""Where a CSV file's table is, judged from a sample of its lines: delimiter, header and first row."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from eh_envs.traces.cells import CELL_BYTES, shape_of
+from eh_envs.traces.dates import stamp_kind
+from eh_envs.traces.numerals import is_number
+from eh_envs.traces.units import is_unit
+
+BLANKS = " "  # as a delimiter: any run of spaces
+TIME_KINDS = ("stamp", "date", "clock")
+_DELIMITERS = ("\t", ";", ",", "|", BLANKS)
+_HEAD_LINES, _HEAD_BYTES, _SPREAD_LINES = 400, 1_000_000, 200
+_COMMENT = ("#", "//")
+# Cells that mark a row as the units or the statistics under a header.
+_QUALIFIER = re.compile(r"[(\[].*[)\]]|ts|avg|smp|tot|m?[va]|%|(°|deg ?)[cf]|lu?x|m/s|yy.*|(dd|mm)\W.*|hh:.*", re.I)
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    skipped_lines: int  # above the first row
+    labels: list[str]  # empty texts if there is no header
+    kinds: list[str]  # of each column: one of TIME_KINDS, "number", "text" or ""
+    rows: list[list[str]]  # a sample, in the file's order and padded to one width
+
+
+def find_layout(content: bytes) -> Layout:
+    head = content[:_HEAD_BYTES].split(b"\n", _HEAD_LINES)
+    lines = [line.decode(errors="replace") for line in head[:_HEAD_LINES]]
+    rest = sum(len(line) + 1 for line in head[:_HEAD_LINES])
+    sample = [line for line in lines + _spread_lines(content, rest) if not line.lstrip().startswith(_COMMENT)]
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE)
+    delimiter = declared[1] if declared else _delimiter(sample)
+
+    rows = [row for row in (_split(line, delimiter) for line in sample) if any(row)]
+    patterns = Counter(pattern for row in rows if _is_data(pattern := _pattern(row)))
+    if not rows:
+        raise ValueError("the file is empty")
+    if not patterns:
+        first = next((line for line in sample if re.search(r"\d", line)), None)
+        shown = f"; the first with a digit is {first[:60]!r}" if first else ""
+        raise ValueError(f"no row holds both a time and a number{shown}")
+    kinds = _column_kinds(patterns)
+    first_row = _first_row(lines, delimiter, kinds)
+    above = [line for line in lines[bool(declared) : first_row] if any(_split(line, delimiter))]
+    labels = _labels(above, delimiter, kinds)
+    skipped = sum(any(_split(line, delimiter)) and not line.lstrip().startswith(_COMMENT) for line in lines[:first_row])
+    rows = [row for row in rows[skipped:] if _fits(_pattern(row), kinds)]
+    if not any(labels):
+        labels = [""] * len(kinds)
+    width = len(labels)
+    return Layout(
+        delimiter, first_row, labels, (kinds + [""] * width)[:width], [(row + [""] * width)[:width] for row in rows]
+    )
+
+
+def _spread_lines(content: bytes, start: int) -> list[str]:
+    """Lines from all over the file, since it may begin with a night or with blanks."""
+    lines = {}
+    for position in range(start, len(content), max((len(content) - start) // _SPREAD_LINES, 1)):
+        begin = content.find(b"\n", position - 1, position + 10_000) + 1
+        if begin and (end := content.find(b"\n", begin, begin + 10_000)) > 0:
+            lines[begin] = content[begin:end].decode(errors="replace")
+    return list(lines.values())
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == BLANKS:
+        line = line.replace("\t", " ").strip()
+    row = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in row]
+
+
+def _kind(cell: str) -> str:
+    shape = shape_of(cell[:CELL_BYTES])
+    if "0" not in shape:
+        return "text" if cell else ""
+    if is_number(shape):
+        return "number"
+    return stamp_kind(shape) or "text"
+
+
+def _pattern(row: list[str]) -> tuple[str, ...]:
+    kinds = [_kind(cell) for cell in row]
+    while kinds and not kinds[-1]:
+        kinds.pop()
+    return tuple(kinds)
+
+
+def _is_data(pattern: tuple[str, ...]) -> bool:
+    return pattern.count("number") >= (1 if set(pattern) & set(TIME_KINDS) else 2)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first that splits about as many lines into a time and a number as any does."""
+    some = [line for line in lines if re.search(r"\d", line)]
+    some = some[:: len(some) // 100 + 1]
+    scores = {
+        delimiter: sum(_is_data(_pattern(_split(line, delimiter))) for line in some if delimiter in line)
+        for delimiter in _DELIMITERS
+    }
+    return next((delimiter for delimiter, score in scores.items() if score > max(scores.values()) / 2), ",")
+
+
+def _column_kinds(patterns: Counter[tuple[str, ...]]) -> list[str]:
+    total = patterns.total()
+    kinds = []
+    for column in range(max(map(len, patterns))):
+        votes: Counter[str] = Counter()
+        for pattern, count in patterns.items():
+            votes[pattern[column] if column < len(pattern) else ""] += count
+        # Midnight is often written as the date alone, and a sensor that is mostly silent still has a column.
+        if votes["stamp"] + votes["date"] > total / 2:
+            kinds.append("stamp" if votes["stamp"] > total / 10 else "date")
+        elif votes["clock"] > total / 2:
+            kinds.append("clock")
+        else:
+            kinds.append("number" if votes["number"] > total / 20 else "text" if votes["text"] > total / 2 else "")
+    while kinds and not kinds[-1]:
+        kinds.pop()
+    return kinds
+
+
+def _fits(pattern: tuple[str, ...], kinds: list[str]) -> bool:
+    """Whether a row has a time where the table has one. Its readings may be missing."""
+    timed = [column for column, kind in enumerate(kinds) if kind in TIME_KINDS]
+    column = timed[0] if timed else kinds.index("number") if "number" in kinds else 0
+    return column < len(pattern) and pattern[column] in (TIME_KINDS if timed else ("number",))
+
+
+def _first_row(lines: list[str], delimiter: str, kinds: list[str]) -> int:
+    """A title may hold a date or numbers too, but then the header follows it, not another row."""
+    filled = [
+        (index, pattern)
+        for index, line in enumerate(lines)
+        if not line.lstrip().startswith(_COMMENT) and (pattern := _pattern(_split(line, delimiter)))
+    ]
+    fits = [_fits(pattern, kinds) for _, pattern in filled]
+    start = next((start for start in range(len(fits)) if all(fits[start : start + 3])), None)
+    if start is None or not any(fits):
+        raise ValueError(f"the table must begin within the first {_HEAD_LINES} lines")
+    # A spoilt row among the first few is not the header.
+    for earlier in range(start - 1, -1, -1):
+        index, pattern = filled[earlier]
+        ends_a_quote = lines[index].count('"') % 2
+        if len(pattern) > 1 and "number" not in pattern and not fits[earlier] and not ends_a_quote:
+            break
+        if fits[earlier] and _is_data(pattern):
+            start = earlier
+    return filled[start][0]
+
+
+def _labels(above: list[str], delimiter: str, kinds: list[str]) -> list[str]:
+    """The header's cells, each joined with those of any units rows under it."""
+    plain = [line for line in above if not line.lstrip().startswith(_COMMENT)]
+    needed = max((column for column, kind in enumerate(kinds) if kind == "number"), default=0) + 1
+    # NumPy writes the header as a comment.
+    for lines in (plain, [line.lstrip("#/ ") for line in above]):
+        rows = [_header_cells(line, delimiter, kinds) for line in lines]
+        rows = [row for row in rows if len(row) >= min(needed, 2) and any(row[1:]) and not _is_data(_pattern(row))]
+        if rows:
+            break
+    else:
+        return []
+    header = [rows.pop()]
+    while rows and len(header) < 3 and _qualifies(header[0]) and len(_pattern(rows[-1])) >= needed:
+        header.insert(0, rows.pop())
+    labels = []
+    for column in range(max(len(_pattern(row)) for row in header)):
+        name, *qualifiers = [row[column] for row in header if column < len(row) and row[column]] or [""]
+        labels.append(" ".join([name, *(f"({qualifier.strip('()[]')})" for qualifier in qualifiers)]))
+    return labels
+
+
+def _header_cells(line: str, delimiter: str, kinds: list[str]) -> list[str]:
+    cells = _split(line, delimiter)
+    if delimiter != BLANKS:
+        return cells
+    # Spaces also part a name from its unit, and a date from its clock.
+    for column in range(len(cells) - 1, 0, -1):
+        if cells[column].startswith(("(", "[")) and not cells[column - 1].startswith(("(", "[")):
+            cells[column - 1 : column + 1] = [f"{cells[column - 1]} {cells[column]}"]
+    if "clock" in kinds and 1 < len(cells) < len(kinds):
+        after = kinds.index("clock")
+        cells[after:after] = [""] * (len(kinds) - len(cells))
+    return cells if len(cells) == len(kinds) else []
+
+
+def _qualifies(row: list[str]) -> bool:
+    return any(is_unit(cell) or _QUALIFIER.fullmatch(cell) for cell in row if cell)
