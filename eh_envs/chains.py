@@ -39,7 +39,7 @@ def _recurrent(transitions: Array) -> Array:
     reaches = (transitions > 0) | np.eye(len(transitions), dtype=bool)
     for _ in range(len(transitions).bit_length()):
         reaches = reaches @ reaches
-    return reaches.all(axis=0)
+    return np.asarray(reaches.all(axis=0))
 
 
 def stationary_law(transitions: Array) -> Array:

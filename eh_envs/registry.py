@@ -7,7 +7,7 @@ import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium
-import pettingzoo
+import pettingzoo  # type: ignore[import-untyped]
 
 if TYPE_CHECKING:
     from eh_envs.model import Model

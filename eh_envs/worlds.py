@@ -45,7 +45,7 @@ class Worlds(ABC, Generic[ModelType]):
     changed nothing, if an action is out of range.
     """
 
-    kernel: ClassVar[ModuleType]
+    kernel: ModuleType
     state_info: ClassVar[tuple[str, ...]] = ()
     node_info: ClassVar[tuple[str, ...]] = ()
 

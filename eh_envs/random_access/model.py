@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 from eh_envs.arrays import Array
 from eh_envs.chains import check_chain, law_matrix, stationary_law
@@ -41,7 +41,7 @@ class RandomAccessModel(ReplayingModel):
     scenario_transitions: Laws | None = None
 
     utility_law: utility.UtilityName = "exponential"
-    utility_shape: float = 1.0
+    utility_shape: PositiveFloat = 1.0
     estimate_correlation: Annotated[float, Field(ge=0.01, le=1)] = 1.0
     outage_prob: Annotated[float, Field(ge=0, lt=1)] | Law = 0.0
 

@@ -98,6 +98,7 @@ class SchedulingModel(Model):
 
         A kind is the harvest state seen at the last scheduling; there is one kind if none is seen. The env
         counts ages to the end of this table, by when the belief has settled, and then repeats the last two.
+        A belief starts from an emptied battery, so it knows nothing of an `initial_battery`.
         """
         from eh_envs.scheduling.beliefs import belief_table
 

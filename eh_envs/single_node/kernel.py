@@ -173,7 +173,7 @@ def advance(
     capacity, skipped_draws, choices = settings.capacity, settings.min_draw - 1, np.uint64(settings.actions)
     channel_row, levels, harvests = settings.channel_row, len(channels), settings.harvests
     replaying = len(replay) > 0
-    valid = True
+    valid: bool | np.bool_ = True
     for row in range(len(state)):
         valid &= np.uint64(actions[row]) < choices
     if not valid:

@@ -118,6 +118,10 @@ class SingleNodeModel(ReplayingModel):
         if self.soc_edges is not None:
             if any(low >= high for low, high in pairwise((*self.soc_edges, self.capacity + 1))):
                 raise ValueError(f"soc_edges must rise, and stay within capacity={self.capacity}")
+            if self.soc_intervals == "exact":
+                self._warn_if_set(("soc_edges",), "with soc_intervals='exact'")
+            elif self.soc_intervals != len(self.soc_edges) + 1:
+                self._warn_if_set(("soc_intervals",), "with soc_edges")
         elif self.soc_intervals != "exact" and self.soc_intervals > self.capacity + 1:
             raise ValueError(f"soc_intervals={self.soc_intervals} is more than the battery has levels")
 

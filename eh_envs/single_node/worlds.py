@@ -20,7 +20,7 @@ class SingleNodeWorlds(Worlds[SingleNodeModel]):
 
     def _tables(self) -> tuple[Any, ...]:
         model = self.model
-        blocks = {
+        blocks: dict[str, Array | list[Array]] = {
             "harvest_row": model.harvest_matrix,
             "scenario_row": model.scenario_matrix,
             "channel_row": model.channel_matrix,

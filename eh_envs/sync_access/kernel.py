@@ -103,7 +103,7 @@ def advance(
     rewards: Array,
 ) -> bool:
     count = len(hardware)
-    valid = True
+    valid: bool | np.bool_ = True
     for action in actions.reshape(-1):
         valid &= np.uint64(action) < np.uint64(len(send_bits))
     if not valid:

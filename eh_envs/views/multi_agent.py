@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium import spaces
-from pettingzoo import ParallelEnv
-from pettingzoo.utils.conversions import parallel_to_aec_wrapper
+from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
+from pettingzoo.utils.conversions import parallel_to_aec_wrapper  # type: ignore[import-untyped]
 
 from eh_envs.arrays import Array
 from eh_envs.registry import model_class
@@ -19,8 +19,11 @@ Infos = dict[str, dict[str, Any]]
 _FIRST = np.zeros(1, np.int64)
 
 
-class HarvestParallelEnv(ParallelEnv[str, Array, Any]):
-    """Agents `node_0`, `node_1`, ... act at once. `max_cycles=None` or −1 lifts the time limit."""
+class HarvestParallelEnv(ParallelEnv[str, Array, Any]):  # type: ignore[misc]
+    """Agents `node_0`, `node_1`, ... act at once. `max_cycles=-1` lifts the time limit.
+
+    So does None here, but `pettingzoo.make` takes None to mean the task's own limit.
+    """
 
     def __init__(
         self, family: str, max_cycles: int | None = None, render_mode: str | None = None, **parameters: Any
@@ -29,7 +32,7 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):
         if not self.model.multi_agent:
             raise ValueError(f"family={family!r} has one agent: use its Gymnasium env")
         step_limit("max_cycles", max_cycles)
-        self.max_cycles = None if max_cycles == -1 else max_cycles
+        self.max_cycles = None if max_cycles is None or max_cycles == -1 else int(max_cycles)
         self.metadata = {**METADATA, "name": family, "is_parallelizable": True}
         self.render_mode = render_mode
         self._screen = Screen(render_mode)
@@ -140,7 +143,7 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):
         }
 
 
-class HarvestAECEnv(parallel_to_aec_wrapper[str, Array, Any]):
+class HarvestAECEnv(parallel_to_aec_wrapper[str, Array, Any]):  # type: ignore[misc]
     """Agents choose in turn, unseen by each other; the slot is played when the last has chosen."""
 
     env: HarvestParallelEnv
@@ -148,7 +151,7 @@ class HarvestAECEnv(parallel_to_aec_wrapper[str, Array, Any]):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(HarvestParallelEnv(**kwargs))
         self.model = self.env.model
-        self.agents = []
+        self.agents: list[str] = []
 
     @property
     def max_cycles(self) -> int | None:

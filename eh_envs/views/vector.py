@@ -17,6 +17,14 @@ from eh_envs.worlds import MAX_SEED, check_count
 Info = dict[str, Any]
 
 
+def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
+    try:
+        return AutoresetMode(mode)
+    except ValueError:
+        choices = ", ".join(choice.value for choice in AutoresetMode)
+        raise ValueError(f"autoreset_mode={mode!r}: choose from {choices}") from None
+
+
 class HarvestVectorEnv(VectorEnv[Array, Array, Array]):
     """World i of a run seeded s is the single env seeded s + i."""
 
@@ -30,7 +38,7 @@ class HarvestVectorEnv(VectorEnv[Array, Array, Array]):
         **parameters: Any,
     ) -> None:
         self.model = model_class(family)(**parameters)
-        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode
         self._screen = Screen(render_mode)
