@@ -1,4 +1,4 @@
-"""What one slot looks like, whatever draws it."""
+"""What one slot looks like, whatever draws it: who sent in it, and the batteries as it left them."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -22,23 +22,35 @@ class NodeScene:
 class Scene:
     title: str
     nodes: list[NodeScene]
-    event: str = ""
-    alarm: bool = False
+    event: str
+    loss: str  # what this family calls a lost transmission
+    status: str = ""
+    mark: str = ""  # what the nodes' marks stand for
     sync: bool = False
 
+    @property
+    def outcome(self) -> Outcome:
+        """As the receiver has it: anything that arrives is a success."""
+        outcomes = {node.outcome for node in self.nodes}
+        return "sent" if "sent" in outcomes else "lost" if "lost" in outcomes else "idle"
 
-def shared_channel_scene(title: str, nodes: Records, capacities: Array, lost: bool, sync: bool = False) -> Scene:
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def shared_channel_scene(title: str, status: str, nodes: Records, capacities: Array, faded: bool = False) -> Scene:
     """Nodes on one collision channel, from records with a `battery`, a `harvest` and `sent`."""
-    fate: Outcome = "lost" if lost else "sent"
+    senders = nodes["sent"].nonzero()[0]
+    fate: Outcome = "lost" if faded or len(senders) > 1 else "sent"
     drawn = [
         NodeScene(int(node["battery"]), int(capacity), int(node["harvest"]), fate if node["sent"] else "idle")
         for node, capacity in zip(nodes, capacities, strict=True)
     ]
-    senders = nodes["sent"].nonzero()[0]
     if len(senders) > 1:
-        event = f"COLLISION of {len(senders)} nodes"
+        event = f"collision of {counted(len(senders), 'node')}"
     elif len(senders) == 1:
-        event = f"node {senders[0]} {'faded out' if lost else 'got through'}"
+        event = f"node {senders[0]} {'faded out' if faded else 'got through'}"
     else:
         event = "channel idle"
-    return Scene(title, drawn, event, alarm=lost, sync=sync)
+    return Scene(title, drawn, event, "faded" if faded else "collided", status)

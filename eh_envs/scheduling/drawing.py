@@ -1,5 +1,5 @@
 from eh_envs.arrays import Records
-from eh_envs.scene import NodeScene, Outcome, Scene
+from eh_envs.scene import NodeScene, Outcome, Scene, counted
 from eh_envs.scheduling.model import SchedulingModel
 
 
@@ -10,11 +10,15 @@ def _outcome(node: Records) -> Outcome:
 
 
 def scene(model: SchedulingModel, nodes: Records) -> Scene:
-    harvests = nodes["harvesting"] & ~(nodes["scheduled"] & (model.variant == "half-duplex"))
+    # A half-duplex node harvests nothing in the slot in which it is scheduled, which leaves its age at 1.
+    harvests = nodes["harvesting"] & ~((nodes["age"] == 1) & (model.variant == "half-duplex"))
     drawn = [
         NodeScene(int(node["battery"]), model.storage, int(harvest), _outcome(node), f"age {node['age']}")
         for node, harvest in zip(nodes, harvests, strict=True)
     ]
     empty = sum(node.outcome == "lost" for node in drawn)
-    event = f"collected {nodes['delivered'].sum()}" + (f", {empty} scheduled EMPTY" if empty else "")
-    return Scene("Scheduling", drawn, event, alarm=empty == model.channels)
+    event = f"collected {counted(int(nodes['delivered'].sum()), 'unit')}"
+    if empty:
+        event += f", {counted(empty, 'node')} empty"
+    status = f"{counted(model.nodes, 'node')}, {counted(model.channels, 'channel')}"
+    return Scene("Scheduling", drawn, event, "was empty", status)

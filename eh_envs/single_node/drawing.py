@@ -18,6 +18,8 @@ def scene(model: SingleNodeModel, world: Records) -> Scene:
         note=gauge,
         marks=tuple(edges) if len(edges) <= _MOST_MARKS else (),
     )
-    event = {"lost": f"OUTAGE: asked for {draw}", "sent": f"drew {draw}", "idle": "idle"}[outcome]
-    event += f", next channel gain {model.gains[world['channel']]:.2f}"
-    return Scene("Single node", [node], event, alarm=outcome == "lost")
+    event = {"lost": f"outage: asked for {draw}", "sent": f"drew {draw}", "idle": "idle"}[outcome]
+    status = f"next channel gain {model.gains[world['channel']]:.3g}"
+    if len(model.scenario_matrix) > 1:
+        status += f", scenario {world['scenario']}"
+    return Scene("Single node", [node], event, "outage", status, mark="gauge edge")

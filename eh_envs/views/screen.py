@@ -10,16 +10,16 @@ from eh_envs.scene import Scene
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 4}
 _BAR_CELLS = 20
-_SIGNS = {"idle": "", "sent": "--> sent", "lost": "--x lost"}
 
 
 def as_text(scene: Scene) -> str:
-    lines = [f"{scene.title}{' [SYNC]' if scene.sync else ''}: {scene.event}"]
+    signs = {"idle": "", "sent": "--> sent", "lost": f"--x {scene.loss}"}
+    lines = [f"{scene.title}{' [SYNC]' if scene.sync else ''}: {scene.event} ({scene.status})"]
     for index, node in enumerate(scene.nodes):
         bar = "#" * -(-_BAR_CELLS * node.battery // node.capacity)
         harvest = f"+{node.harvest}" if node.harvest else ""
         level = f"{node.battery}/{node.capacity}"
-        events = f"{harvest:<4} {_SIGNS[node.outcome]:<8} {node.note}"
+        events = f"{harvest:<4} {signs[node.outcome]:<13} {node.note}"
         lines.append(f"node {index:<3} [{bar:.<{_BAR_CELLS}}] {level:>7} {events}".rstrip())
     return "\n".join(lines) + "\n"
 
