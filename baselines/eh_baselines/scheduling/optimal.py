@@ -2,7 +2,7 @@
 
 After slot 0 a state is how many of the just-scheduled nodes are of kind 1, and the multiset of the others'
 codes. The cap grows until the time that the policy spends past it, times what beliefs still move there, is
-under 1e-6. The value is the policy's own on the uncapped chain.
+under 2e-5. The value is the policy's own on the uncapped chain.
 """
 
 import itertools
@@ -20,7 +20,7 @@ from eh_envs.arrays import Array
 from eh_envs.scheduling.model import SchedulingModel
 
 MAX_ENTRIES = 60_000_000
-_CAP_ERROR = 1e-6
+_CAP_ERROR = 2e-5
 
 
 def _entries(model: SchedulingModel, kinds: int, ages: int) -> float:

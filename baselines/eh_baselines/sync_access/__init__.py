@@ -1,0 +1,1 @@
+"""Baselines and bounds for the SYNC-slot Dec-MDP."""

@@ -1,0 +1,130 @@
+"""Alternating best responses, from several starts and with kicks. A local optimum, with no bound of its own.
+
+Where the joint table fits, every SYNC state gets a plan inside the external value iteration, and the value is
+exact. Beyond that, `online` plans as it goes: one episode is still exact, and a continuing task is simulated.
+"""
+
+import numpy as np
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+
+from eh_baselines.errors import TooLargeError, check_size
+from eh_baselines.scoring import score_policy
+from eh_baselines.solution import Solution
+from eh_baselines.stopwatch import Stopwatch
+from eh_baselines.sync_access import excursions, external, network, replies, timing
+from eh_baselines.sync_access.online import OnlinePolicy
+from eh_baselines.sync_access.policies import PlanPolicy
+from eh_envs.arrays import Array
+from eh_envs.sync_access.model import SyncAccessModel
+
+MAX_ONLINE_NODES = 200
+_KICKED_ITERATIONS = 3
+# The default number of kicks spends this many level updates, which is a few seconds.
+_KICK_WORK = 6e7
+
+
+def _enumerable(model: SyncAccessModel) -> bool:
+    try:
+        external.check(model)
+    except TooLargeError:
+        return False
+    return True
+
+
+def check(model: SyncAccessModel) -> None:
+    network.check_levels(model)
+    if not excursions.has_one_start(model):
+        check_size("nodes to plan for at every SYNC", model.nodes, MAX_ONLINE_NODES, "use 'orthogonal'")
+
+
+def is_slow(model: SyncAccessModel) -> bool:
+    if _enumerable(model):
+        return excursions.start_count(model) > 300
+    return model.nodes > (200 if excursions.has_one_start(model) else 20)
+
+
+def _default_kicks(model: SyncAccessModel, slots: int, joint: bool, most: int) -> int:
+    width = network.level_count(model) + model.nodes / 4 + joint * network.joint_states(model) / 10
+    return int(min(_KICK_WORK / (slots * model.nodes * width), most))
+
+
+class _Replies:
+    def __init__(self, model: SyncAccessModel, kicks: int | None, seed: int, watch: Stopwatch) -> None:
+        self._model, self._kicks, self._seed, self._watch = model, kicks, seed, watch
+        self._network, self._tolerance = network.network_of(model), 1e-8 * float(model.gains.max())
+        # The first iteration is not kicked unless it is the only one, since z and the shares are not known yet.
+        self._kicked = range(1, 2) if model.episodic else range(2, 2 + _KICKED_ITERATIONS)
+
+    def first_plan(self, slots: int) -> Array:
+        loud = network.can_send(self._model) * (self._model.action_levels - 1)
+        return replies.rotation_plan(np.arange(self._model.nodes), slots, loud)
+
+    def exhausted(self, iteration: int) -> bool:
+        return iteration >= self._kicked[-1] and not self._watch.expired
+
+    def _rivals(self, levels: Array, plans: Array, start: int) -> list[Array]:
+        """The plans of the neighbouring starts."""
+        return list(plans[np.abs(levels - levels[start]).sum(axis=1) == 1])
+
+    def _openings(self, outlook: replies.Payoffs, start: Array) -> list[Array]:
+        rotation = self.first_plan(len(outlook.weights) + self._model.nodes)
+        shifted = [rotation[shift : shift - self._model.nodes] for shift in range(1, self._model.nodes)]
+        return [
+            replies.greedy_plan(self._network, outlook, start),
+            *shifted,
+            np.ones_like(rotation[self._model.nodes :]),
+        ]
+
+    def improve(self, internal: external.Internal, levels: Array, plans: Array, shares: Array, iteration: int) -> Array:
+        model, slots, reached = self._model, plans.shape[1], timing.survival(internal.chances)
+        joint, no_own = reached[:-1, None] * internal.synced, np.zeros(plans.shape[1:])
+        joint[-1] += reached[-1] * internal.corners[-1]
+        payoffs = replies.Payoffs(reached[:-1].copy(), joint, no_own)
+        ahead = np.array([internal.ahead(slot, internal.corners[slot + 1]) for slot in range(slots)])
+        kicks = _default_kicks(model, slots, True, 100 * slots) if self._kicks is None else self._kicks
+        for start, marginals in enumerate(network.certain(model, levels)):
+            if self._watch.expired:
+                break
+            tried = [plans[start], *(self._rivals(levels, plans, start) if iteration <= self._kicked[-1] else [])]
+            if iteration == 1:
+                tried += self._openings(replies.Payoffs(np.ones(slots), ahead, no_own), marginals)
+            own_kicks = round(kicks * shares[start] / len(self._kicked)) * (iteration in self._kicked)
+            seed = (self._seed * 1_000_003 + iteration * len(plans) + start) % 2**31
+            found = replies.search(self._network, payoffs, marginals, np.array(tried), own_kicks, seed, self._tolerance)
+            plans[start] = found[0]
+            self._watch.show((iteration - 1 + (start + 1) / len(plans)) / (self._kicked[-1] + 1))
+        return internal.corners[0][np.ravel_multi_index(tuple(levels.T), network.joint_shape(model))]
+
+
+def _online(model: SyncAccessModel, horizon: int | None, kicks: int | None, seed: int) -> Solution:
+    if excursions.has_one_start(model):
+        slots = timing.planned_slots(model, horizon, 1e-4)
+        kicks = _default_kicks(model, slots, False, 100 * slots) // 3 if kicks is None else kicks
+        policy = PlanPolicy(model, OnlinePolicy(model, slots, max(kicks, 1), seed).plan(model.initial_levels, 0)[None])
+        return Solution.of(policy, policy.excursions(horizon).score)
+    if horizon is not None:
+        raise TooLargeError("horizon needs a fixed initial_battery at this size")
+    planner = OnlinePolicy(model, timing.planned_slots(model, None, 0.02), kicks or 0, seed)
+    return Solution.of(planner, score_policy(planner, model, method="simulate"))
+
+
+def best_response(
+    model: SyncAccessModel,
+    *,
+    horizon: PositiveInt | None = None,
+    kicks: NonNegativeInt | None = None,
+    seed: NonNegativeInt = 0,
+    max_iterations: PositiveInt = 200,
+    time_limit: PositiveFloat | None = None,
+    warm_start: bool = True,
+    progress: bool | None = None,
+) -> Solution:
+    """`kicks` is the total over all SYNC states, or the number for each where they are planned online."""
+    timing.check_horizon(model, horizon)
+    if not _enumerable(model):
+        return _online(model, horizon, kicks, seed % 2**31)
+    with Stopwatch("best-response", time_limit, progress) as watch:
+        limits = {"horizon": horizon, "max_iterations": max_iterations, "warm_start": warm_start}
+        return external.iterate(
+            model, _Replies(model, kicks, seed, watch), watch, tolerance=1e-6, proven=False, **limits
+        )  # type: ignore[arg-type]

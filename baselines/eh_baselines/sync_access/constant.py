@@ -1,0 +1,64 @@
+"""Policies that act alike in every slot. The nodes then stay independent for ever, so any number is exact."""
+
+import math
+
+import numpy as np
+from pydantic import PositiveInt
+
+from eh_baselines.markov.banded import BandedChain
+from eh_baselines.policy import UniformPolicy
+from eh_baselines.solution import Score, Solution
+from eh_baselines.sync_access import network, timing
+from eh_baselines.sync_access.policies import NodePolicy, Seen
+from eh_envs.arrays import Array
+from eh_envs.sync_access.model import SyncAccessModel
+
+
+class ConstantPolicy(NodePolicy):
+    def __init__(self, model: SyncAccessModel, action: int) -> None:
+        super().__init__(model)
+        self.action = action
+
+    def choose(self, seen: Seen, rows: Array) -> Array:
+        return np.full(len(rows), self.action)
+
+
+def _settled(model: SyncAccessModel, send_prob: float) -> tuple[Array, Array]:
+    """Marginals from which to average, and each slot's weight."""
+    marginals = network.start_marginals(model)
+    # A node that harvests and sends for certain cycles, in a phase that its start fixes.
+    cycling = (model.harvest_probs == 1) & (send_prob == 1)
+    for node in (~cycling).nonzero()[0]:
+        idle, sent = network.level_moves(model, node)
+        chain = BandedChain.of_matrix(idle + send_prob * (sent - idle))
+        marginals[node, : len(idle)] = chain.law(marginals[node, : len(idle)])
+    period = min(math.lcm(*model.costs[cycling].tolist()), timing.MAX_SLOTS)
+    return marginals, np.pad(np.full(period, 1 / period), (network.level_count(model) * cycling.any(), 0))
+
+
+def _score(model: SyncAccessModel, send_prob: float, gains: Array, horizon: int | None) -> Score:
+    timing.check_horizon(model, horizon)
+    if model.episodic:
+        chances = timing.sync_chances(model, 0, timing.scored_slots(model, horizon))
+        marginals, weights = network.start_marginals(model), timing.survival(chances)[:-1]
+    else:
+        marginals, weights = _settled(model, send_prob)
+    nodes, able, totals = network.network_of(model), network.can_send(model)[None], np.zeros(4)
+    marginals, send, earn = marginals[None], able * float(send_prob), able * gains[:, None]
+    for weight in weights:
+        marginals, report = network.play_slot(nodes, marginals, send, earn)
+        totals += weight * report[0]
+    rates = (totals[1:] / weights.sum()).tolist()
+    return Score(value=totals[0], metrics=dict(zip(network.METRICS, rates, strict=True)))
+
+
+def random(model: SyncAccessModel, *, horizon: PositiveInt | None = None) -> Solution:
+    return Solution.of(UniformPolicy(model), _score(model, 0.5, model.gains.mean(axis=1), horizon))
+
+
+def symmetric(model: SyncAccessModel, *, horizon: PositiveInt | None = None) -> Solution:
+    """The best send probability that is common to all nodes, levels and slots."""
+    actions = range(1, model.action_levels)
+    scores = {action: _score(model, model.send_probs[action], model.gains[:, action], horizon) for action in actions}
+    best = max(actions, key=lambda action: scores[action].value)
+    return Solution.of(ConstantPolicy(model, best), scores[best], details={"send_prob": float(model.send_probs[best])})

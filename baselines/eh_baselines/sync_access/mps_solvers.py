@@ -1,0 +1,166 @@
+"""The paper's three solvers: Markov Policy Search with each backup, inside the external value iteration.
+
+`max_trials` limits each SYNC state's search in each iteration, `max_iterations` the external layer, and
+`time_limit` the whole, in seconds. Each returns the best policy so far. For an episode,
+`details["bounds"]` holds the lower and upper bound after each trial.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+
+from eh_baselines.solution import Solution
+from eh_baselines.stopwatch import Stopwatch
+from eh_baselines.sync_access import external, network, replies, timing
+from eh_baselines.sync_access.exact_backup import ExactBackup
+from eh_baselines.sync_access.mps import Backup, Search
+from eh_baselines.sync_access.occupancy import Dynamics
+from eh_baselines.sync_access.parametric_backup import Family, ParametricBackup, linear
+from eh_baselines.sync_access.policies import PlanPolicy
+from eh_baselines.sync_access.wcsp_backup import WcspBackup, check_installed
+from eh_envs.arrays import Array
+from eh_envs.sync_access.model import SyncAccessModel
+
+_SECONDS = {True: 45.0, False: 270.0}
+_FIRST_BRANCHES, _MOST_BRANCHES = 500, 2_000_000
+
+
+class _Searches:
+    def __init__(self, dynamics: Dynamics, backup: Backup, watch: Stopwatch, trials: int, tolerance: float) -> None:
+        self._dynamics, self._backup, self._watch, self._trials = dynamics, backup, watch, trials
+        self._gap = tolerance * float(dynamics.model.gains.max())
+        self._closed = True
+        self.trials_made = 0
+        self.bounds: list[tuple[float, float]] = []
+
+    def first_plan(self, slots: int) -> Array:
+        """The best rotation of the backup's own rules."""
+        model, rules = self._dynamics.model, self._backup.steady_rules()
+        plans = [
+            replies.rotation_plan(np.arange(model.nodes), slots, rule, rules[0])
+            for rule in rules[:: len(rules) // 20 + 1]
+        ]
+        episode = model.replace(episodic=True, initial_battery=0)
+        return max(plans, key=lambda plan: PlanPolicy(episode, plan[None]).excursions(slots).score.value)
+
+    def exhausted(self, iteration: int) -> bool:
+        closed, self._closed = self._closed, True
+        return closed
+
+    def improve(self, internal: external.Internal, levels: Array, plans: Array, shares: Array, iteration: int) -> Array:
+        model = self._dynamics.model
+        uppers = internal.corners[0][np.ravel_multi_index(tuple(levels.T), network.joint_shape(model))]
+        # Past the plan the search counts on the corners, which its lower bound must not.
+        unplanned = timing.survival(internal.chances)[-1] * internal.corners[-1].max()
+        for done, start in enumerate(np.argsort(-shares, kind="stable")):
+            if self._watch.expired:
+                self._closed = False
+                break
+            search = Search(self._dynamics, internal, self._backup, network.certain(model, levels[start]), plans[start])
+            for trial in range(self._trials):
+                if search.upper - search.lower <= self._gap or self._watch.expired:
+                    break
+                search.trial(self._gap, self._watch)
+                self._after_trial()
+                if len(plans) == 1:
+                    self.bounds.append((search.lower - unplanned, search.upper))
+                self._watch.show((done + (trial + 1) / self._trials) / len(plans))
+            plans[start], uppers[start] = search.plan(), search.upper
+            self._closed &= search.upper - search.lower <= self._gap
+        return uppers
+
+    def _after_trial(self) -> None:
+        self.trials_made += 1
+        backup = self._backup
+        # So that an episode's backups become exact in the end.
+        if isinstance(backup, ExactBackup) and backup.cut_short and self._dynamics.model.episodic:
+            backup.budget, backup.cut_short = min(backup.budget * 3 // 2, _MOST_BRANCHES), False
+
+
+def _stopwatch(name: str, model: SyncAccessModel, time_limit: float | None, progress: bool | None) -> Stopwatch:
+    return Stopwatch(name, time_limit or _SECONDS[model.episodic], progress)
+
+
+def _solve(
+    dynamics: Dynamics, backup: Backup, watch: Stopwatch, trials: int, tolerance: float, iterations: int, **options: Any
+) -> Solution:
+    model, searches = dynamics.model, _Searches(dynamics, backup, watch, trials, tolerance)
+    with watch:
+        limit = 1 if model.episodic else iterations
+        solution = external.iterate(
+            model, searches, watch, max_iterations=limit, tolerance=max(tolerance, 1e-9), **options
+        )
+    if not model.episodic:
+        return solution
+    return dataclasses.replace(solution, iterations=searches.trials_made, details={"bounds": searches.bounds})
+
+
+def _is_tiny(model: SyncAccessModel) -> bool:
+    """Whether a decision rule has so few choices that the exact search can be expected to finish."""
+    return int(network.can_send(model).sum()) * np.log(model.action_levels) < np.log(1e5)
+
+
+def mps(
+    model: SyncAccessModel,
+    *,
+    horizon: PositiveInt | None = None,
+    max_trials: PositiveInt | None = None,
+    max_iterations: PositiveInt = 3,
+    time_limit: PositiveFloat | None = None,
+    tolerance: NonNegativeFloat = 1e-9,
+    warm_start: bool = True,
+    progress: bool | None = None,
+) -> Solution:
+    """The exact backup. `upper_bound` covers every decentralised policy that acts on its observation."""
+    dynamics, watch = Dynamics(model), _stopwatch("mps", model, time_limit, progress)
+    trials = max_trials or ((100_000 if horizon or _is_tiny(model) else 12) if model.episodic else 1)
+    options = {"horizon": horizon, "warm_start": warm_start, "proven": True}
+    return _solve(dynamics, ExactBackup(dynamics, _FIRST_BRANCHES), watch, trials, tolerance, max_iterations, **options)
+
+
+def check_wcsp(model: SyncAccessModel) -> None:
+    check_installed()
+    external.check(model)
+
+
+def mps_wcsp(
+    model: SyncAccessModel,
+    *,
+    horizon: PositiveInt | None = None,
+    max_trials: PositiveInt | None = None,
+    max_iterations: PositiveInt = 2,
+    time_limit: PositiveFloat | None = None,
+    tolerance: NonNegativeFloat = 1e-6,
+    warm_start: bool = True,
+    progress: bool | None = None,
+) -> Solution:
+    """Algorithm 1. Its `upper_bound` is proven too."""
+    dynamics, watch = Dynamics(model), _stopwatch("mps-wcsp", model, time_limit, progress)
+    trials = max_trials or (2 if model.episodic else 1)
+    options = {"horizon": horizon, "warm_start": warm_start, "proven": True}
+    return _solve(dynamics, WcspBackup(dynamics, watch), watch, trials, tolerance, max_iterations, **options)
+
+
+def mps_parametric(
+    model: SyncAccessModel,
+    *,
+    family: Family = linear,
+    thetas: Sequence[Any] | None = None,
+    horizon: PositiveInt | None = None,
+    max_trials: PositiveInt | None = None,
+    max_iterations: PositiveInt = 3,
+    time_limit: PositiveFloat | None = None,
+    tolerance: NonNegativeFloat = 1e-6,
+    warm_start: bool = True,
+    progress: bool | None = None,
+) -> Solution:
+    """`family(theta, level, capacity)` is snapped to the action grid. `thetas` default to that grid."""
+    dynamics, watch = Dynamics(model), _stopwatch("mps-parametric", model, time_limit, progress)
+    trials = max_trials or (30 if model.episodic else 2)
+    options = {"horizon": horizon, "warm_start": warm_start, "proven": False}
+    return _solve(
+        dynamics, ParametricBackup(dynamics, family, thetas), watch, trials, tolerance, max_iterations, **options
+    )

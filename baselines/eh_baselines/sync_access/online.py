@@ -1,0 +1,64 @@
+"""Best response for more nodes than the external layer can enumerate.
+
+z is replaced by a sum of one term a node (`stored_worth`), and a SYNC state is planned for when it is met.
+The planning is deterministic and uses only what a SYNC slot reveals, so every node finds the same plan alone.
+"""
+
+import numpy as np
+
+from eh_baselines.sync_access import network, replies, timing
+from eh_baselines.sync_access.own_turns import stored_worth
+from eh_baselines.sync_access.policies import NodePolicy, Seen, plan_slot, sync_levels
+from eh_envs.arrays import Array
+from eh_envs.sync_access.model import SyncAccessModel
+
+_KEPT_BYTES = 64 * 2**20
+
+
+class OnlinePolicy(NodePolicy):
+    def __init__(self, model: SyncAccessModel, slots: int, kicks: int, seed: int) -> None:
+        super().__init__(model)
+        self._slots, self._kicks, self._seed = slots, kicks, seed
+        self._worth = stored_worth(model)
+        self._plans: dict[bytes, Array] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_plans": {}}
+
+    def plan(self, levels: Array, phase: int) -> Array:
+        key = np.append(levels, phase).tobytes()
+        if key not in self._plans:
+            if len(self._plans) * self._slots * self._worth.size > _KEPT_BYTES:
+                self._plans.clear()
+            self._plans[key] = self._search(levels, phase)
+        return self._plans[key]
+
+    def _search(self, levels: Array, phase: int) -> Array:
+        model, slots, no_joint = self.model, self._slots, np.zeros((self._slots, 0))
+        nodes, start = network.network_of(model), network.certain(model, levels)
+        reached = timing.survival(timing.sync_chances(model, phase, slots))
+        # An episode that outlives the plan ends at 0, unless the plan was cut short of that.
+        leaving = np.zeros(slots) if model.episodic else -np.diff(reached)
+        leaving[-1] += reached[-1] * (not model.episodic or slots == timing.MAX_PLAN_SLOTS)
+        payoffs = replies.Payoffs(reached[:-1].copy(), no_joint, leaving[:, None, None] * self._worth)
+        outlook = replies.Payoffs(np.ones(slots), no_joint, np.tile(self._worth, (slots, 1, 1)))
+        plans = [replies.greedy_plan(nodes, outlook, start)]
+        if self._kicks:
+            loud = np.full(start.shape, model.action_levels - 1)
+            by_charge = np.lexsort((-model.gains[:, -1], -levels / model.costs))
+            plans += [replies.rotation_plan(by_charge, slots, loud), np.ones_like(plans[0])]
+        tolerance = (1e-6 if self._kicks else 1e-3) * float(model.gains.max())
+        return replies.search(nodes, payoffs, start, np.array(plans), self._kicks, self._seed, tolerance)[0]
+
+    def choose(self, seen: Seen, rows: Array) -> Array:
+        keys = np.column_stack([sync_levels(self.model, rows), (seen.phase - seen.age) % len(self.model.sync_probs)])
+        # The rows of one world come together and share a plan.
+        changes = np.append(True, (keys[1:] != keys[:-1]).any(axis=1))
+        firsts, group, slot = changes.nonzero()[0], changes.cumsum() - 1, plan_slot(seen.age, self._slots)
+        plans = [self.plan(keys[first, :-1], keys[first, -1]) for first in firsts]
+        actions = np.empty(len(rows), np.int64)
+        for batch in range(0, len(plans), 256):
+            here = (group >= batch) & (group < batch + 256)
+            stack = np.array(plans[batch : batch + 256])
+            actions[here] = stack[group[here] - batch, slot[here], seen.node[here], seen.battery[here]]
+        return actions

@@ -1,0 +1,69 @@
+"""Scoring other people's policies on the SYNC network."""
+
+from typing import Any
+
+import numpy as np
+
+from eh_baselines.errors import check_size
+from eh_baselines.rules import Rule
+from eh_baselines.simulation import Budget, Steadier
+from eh_baselines.solution import Score
+from eh_baselines.sync_access import excursions, network, timing
+from eh_baselines.sync_access.own_turns import stored_worth
+from eh_envs.arrays import Array
+from eh_envs.sync_access.model import SyncAccessModel
+
+MAX_OBSERVED_ENTRIES = 400_000_000
+
+
+def budget(model: SyncAccessModel) -> Budget:
+    worlds = int(np.clip(640 // model.nodes, 8, 256))
+    if model.episodic:
+        return Budget(worlds, 0, episodes=int(np.clip(4000 * model.sync_probs.mean(), 4, 200)))
+    rate = max(float(np.median(model.harvest_probs)), 1e-3)
+    memory = network.level_count(model) * (2 + network.level_count(model) / model.costs.mean() / 2) / rate
+    burn_in = int(min(100 + memory + 2 / model.sync_probs.mean(), 50_000))
+    return Budget(worlds, max(2000, min(2 * burn_in, 20_000)), burn_in)
+
+
+def steadier(model: SyncAccessModel) -> Steadier:
+    """The reward averaged over the fading. A continuing task adds the drift of `stored_worth`, which telescopes."""
+    nodes, levels = np.arange(model.nodes), network.level_count(model)
+    idle, sent = np.zeros((2, model.nodes, levels))
+    if not model.episodic and levels <= network.MAX_LEVELS:
+        for node, worth in enumerate(stored_worth(model)):
+            own = model.capacities[node] + 1
+            idle[node, :own], sent[node, :own] = network.level_moves(model, node) @ worth[:own] - worth[:own]
+
+    def estimate(worlds: Any, actions: Array) -> Array:
+        battery = worlds.nodes["battery"]
+        actions = np.clip(actions, 0, model.action_levels - 1).astype(np.int64) * (battery >= model.costs)
+        send, silent = model.send_probs[actions], np.ones((len(battery), model.nodes + 2))
+        silent[:, 1:-1] -= send
+        others_silent = silent[:, :-2].cumprod(axis=1) * silent[:, :1:-1].cumprod(axis=1)[:, ::-1]
+        drift = (1 - send) * idle[nodes, battery] + send * sent[nodes, battery]
+        return (model.gains[nodes, actions] * others_silent + drift).sum(axis=1)
+
+    return estimate
+
+
+def score_exactly(rule: Rule, model: SyncAccessModel) -> Score:
+    """A node's observation does not hold the others' present batteries, so one world a level shows it all."""
+    excursions.check_work(model)
+    starts, levels, able = excursions.Starts.of(model), network.level_count(model), network.can_send(model)
+    rows = len(starts.law) * levels
+    entries = timing.scored_slots(model, None) * rows * model.nodes * (len(model.observation_names) + 20)
+    check_size("entries in the policy's table", entries, MAX_OBSERVED_ENTRIES)
+    worlds = model.make_worlds(1)
+    state, nodes = np.zeros(rows, worlds.state.dtype), np.zeros((rows, model.nodes), worlds.nodes.dtype)
+    nodes["sync_battery"] = starts.levels.repeat(levels, axis=0)
+    nodes["battery"] = np.minimum(np.arange(rows)[:, None] % levels, model.capacities)
+
+    def behaviour(age: int) -> tuple[Array, Array]:
+        state["age"], state["phase"] = age, (starts.phases.repeat(levels) + age) % len(model.sync_probs)
+        seen = worlds.observations_of(state, nodes).reshape(rows * model.nodes, -1)
+        law = rule.law(seen, model.action_levels).reshape(len(starts.law), levels, model.nodes, -1).swapaxes(1, 2)
+        send, earn = law @ model.send_probs, (law @ model.gains[:, :, None])[..., 0]
+        return np.ascontiguousarray(send * able), np.ascontiguousarray(earn * able)
+
+    return excursions.follow(model, starts, behaviour).score

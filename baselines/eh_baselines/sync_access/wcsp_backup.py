@@ -1,0 +1,94 @@
+"""Algorithm 1: a backup by weighted constraint satisfaction problems, solved by toulbar2.
+
+For each point ℓ it finds the rule that is best under that point's sawtooth alone (eq. 34), as one WCSP for
+each e″. Line 7 then takes the rule that is best under all points. That value is no upper bound; the least of
+the single points' maxima is one, and is what this returns.
+"""
+
+import importlib.util
+import itertools
+
+import numpy as np
+
+from eh_baselines.errors import NotApplicableError
+from eh_baselines.stopwatch import Stopwatch
+from eh_baselines.sync_access.occupancy import Dynamics, Points, Variables, outer
+from eh_envs.arrays import Array
+
+# Costs are scaled to at most 1 and kept to this many decimals. toulbar2's default of 0 gives wrong optima.
+_DECIMALS = 10
+_SECONDS_A_PROBLEM = 5
+# A WCSP that could gain less than this share of the best reward is not worth building.
+_WORTHWHILE = 1e-7
+
+
+def check_installed() -> None:
+    if importlib.util.find_spec("pytoulbar2") is None:
+        raise NotApplicableError("pytoulbar2 is missing (it has no wheel for Windows); use 'mps' or 'best-response'")
+
+
+def solve_wcsp(variables: Variables, payoffs: Array) -> tuple[Array, float]:
+    """The best action of each variable, and a proven bound on the total payoff. One constraint a joint level."""
+    import pytoulbar2
+
+    spans = variables.spans
+    problem, scale = pytoulbar2.CFN(resolution=_DECIMALS), max(float(np.ptp(payoffs)), 1e-300)
+    for number, (_, _, first, end) in enumerate(spans.tolist()):
+        problem.AddVariable(f"x{number}", list(range(end - first)))
+    ceiling, constraints = 0.0, 0
+    for scope in itertools.product(*((spans[:, 0] == node).nonzero()[0].tolist() for node in range(payoffs.ndim))):
+        block = payoffs[tuple(slice(*spans[number, 2:]) for number in scope)]
+        ceiling, constraints = ceiling + block.max(), constraints + 1
+        problem.AddFunction(list(scope), ((block.max() - block) / scale).ravel().tolist())
+    found = problem.Solve(timeLimit=_SECONDS_A_PROBLEM)
+    if found is None:
+        return np.zeros(len(spans), np.int64), ceiling
+    # After a time-out toulbar2 returns its incumbent with no flag, so the bound comes from the dual.
+    least_cost = max(min(problem.GetDDualBound(), found[1]) - constraints * 10.0**-_DECIMALS, 0.0)
+    return np.array(found[0], np.int64), float(ceiling - scale * least_cost)
+
+
+class WcspBackup:
+    cheap = False
+
+    def __init__(self, dynamics: Dynamics, watch: Stopwatch) -> None:
+        self._dynamics, self._watch = dynamics, watch
+
+    def steady_rules(self) -> Array:
+        return np.multiply.outer(np.arange(self._dynamics.model.action_levels), self._dynamics.able)
+
+    def __call__(self, occupancy: Array, ahead: Array, points: Points, fallback: Array) -> tuple[Array, float]:
+        variables = Variables(self._dynamics, occupancy)
+        payoffs = self._dynamics.payoffs(variables.options, ahead)
+        plain, plain_upper = solve_wcsp(variables, payoffs)
+
+        def under_each_point(actions: Array) -> Array:
+            following = self._dynamics.following(occupancy, variables.rule(actions, fallback))
+            return variables.value(payoffs, actions) - points.dips(following)
+
+        rules, upper = [], plain_upper
+        for point, (marginals, depth) in enumerate(zip(*points, strict=True)):
+            best, value, ceiling = plain, under_each_point(plain)[point], -np.inf
+            for target, least_ratio in self._targets(variables, marginals):
+                bound = plain_upper - depth * least_ratio
+                if bound > value + _WORTHWHILE * self._dynamics.model.gains.max() and not self._watch.expired:
+                    ratios = [
+                        own.arrivals[:, e] / marginals[n, e]
+                        for n, (own, e) in enumerate(zip(variables.options, target, strict=True))
+                    ]
+                    actions, bound = solve_wcsp(variables, payoffs - depth * outer(ratios))
+                    if (found := under_each_point(actions)[point]) > value:
+                        best, value = actions, found
+                ceiling = max(ceiling, bound)
+            rules.append(best)
+            upper = min(upper, ceiling)
+        chosen = max(rules, key=lambda actions: under_each_point(actions).min(), default=plain)
+        return variables.rule(chosen, fallback), upper
+
+    def _targets(self, variables: Variables, marginals: Array) -> list[tuple[tuple[int, ...], float]]:
+        """Each e″ with the least that any rule makes of its ratio in eq. 26, the most promising first."""
+        supports, least = [marginal.nonzero()[0] for marginal in marginals], []
+        for node, (own, support) in enumerate(zip(variables.options, supports, strict=True)):
+            firsts = variables.spans[variables.spans[:, 0] == node, 2]
+            least.append(np.minimum.reduceat(own.arrivals, firsts).sum(axis=0)[support] / marginals[node, support])
+        return sorted(zip(itertools.product(*supports), outer(least).ravel(), strict=True), key=lambda pair: pair[1])
