@@ -113,7 +113,9 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):  # type: ignore[misc]
 
     def check_action(self, agent: str, action: Any) -> None:
         space = self.action_space(agent)
-        if np.ndim(action) or np.asarray(action).dtype.kind not in "iub" or not space.contains(int(action)):
+        # Not `space.contains`, which overflows on a huge action in older releases of Gymnasium.
+        choices = int(space.n)  # type: ignore[attr-defined]
+        if np.ndim(action) or np.asarray(action).dtype.kind not in "iub" or not 0 <= int(action) < choices:
             raise ValueError(f"action {reprlib.repr(action)} of {agent} is outside {space}") from None
 
     def _check_agent(self, agent: Any) -> None:
