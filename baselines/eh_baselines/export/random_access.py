@@ -1,0 +1,43 @@
+"""One node of the collision channel. The joint model of the default ten would have 26 billion states."""
+
+import numpy as np
+from scipy import sparse
+
+from eh_baselines.errors import check_size
+from eh_baselines.export.batteries import battery_moves, sending_probs
+from eh_baselines.export.tabular import MAX_ENTRIES, Tabular, certain, for_every_action, legend, level_law
+from eh_envs.random_access.model import RandomAccessModel
+
+_SEND_PROBS = np.arange(1001) / 1000
+_NOTE = (
+    "This is the model of one node, not of the network. Nodes share the scenario, and are independent given it. "
+    "The team earns the sum over nodes of their rewards, each times the product of the others' 1 - sending."
+)
+
+
+def tabulate(model: RandomAccessModel, discount: float) -> Tabular:
+    actions, levels, scenarios = len(_SEND_PROBS), model.capacity + 1, len(model.scenario_matrix)
+    entries = 3 * actions * levels * int(np.count_nonzero(model.scenario_matrix))
+    check_size("transition entries", entries, MAX_ENTRIES, "use a smaller capacity")
+    sending = sending_probs(_SEND_PROBS, model.capacity, 1)
+    by_scenario = [
+        sparse.kron(battery_moves(sending, 1, harvest_prob), following[None], format="csr")
+        for harvest_prob, following in zip(model.harvest_probs, model.scenario_matrix, strict=True)
+    ]
+    scenario_last = np.arange(scenarios * sending.size).reshape(scenarios, -1).T.ravel()
+    states = legend(battery=np.arange(levels)[:, None], scenario=np.arange(scenarios))
+    first_levels, nodes = np.unique(model.initial_levels, return_counts=True)
+    start = nodes / model.nodes @ np.array([level_law(level, model.capacity) for level in first_levels])
+    sending = sending.repeat(scenarios, axis=1)
+    return Tabular(
+        states=states,
+        actions=[legend(send_prob=_SEND_PROBS, threshold=model.worth.threshold(_SEND_PROBS))],
+        observations=[states],
+        start=np.kron(start, model.scenario_law),
+        transitions=sparse.vstack(by_scenario, format="csr")[scenario_last],
+        emissions=for_every_action(certain(np.arange(len(states)), len(states)), actions),
+        rewards=model.worth.gain(_SEND_PROBS)[:, None] * (sending > 0),
+        discount=discount,
+        notes=(_NOTE,),
+        extras={"sending": sending, "initial_levels": model.initial_levels},
+    )
