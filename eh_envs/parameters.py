@@ -22,10 +22,10 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def did_you_mean(word: str, choices: Any) -> str:
+def did_you_mean(word: str, choices: Any, otherwise: str = "") -> str:
     """The end of an error message about an unknown name."""
     close = difflib.get_close_matches(word, list(choices), n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
+    return f"did you mean {close[0]!r}?" if close else otherwise or f"choose from {', '.join(choices)}"
 
 
 class Parameters(BaseModel):

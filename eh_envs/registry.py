@@ -30,6 +30,10 @@ _FAMILIES = {
 }
 
 
+def families() -> list[str]:
+    return list(_FAMILIES)
+
+
 def model_class(family: str) -> "type[Model]":
     module, _, name = _family(family).model.partition(":")
     return getattr(importlib.import_module(module), name)

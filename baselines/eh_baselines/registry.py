@@ -39,6 +39,7 @@ class Entry:
     check: Callable[[Any], None] = field(repr=False)
     is_slow: Callable[[Any], bool | None] = field(repr=False)
     on_traces: bool = field(repr=False)
+    tighter: dict[str, Any] = field(repr=False, default_factory=dict, compare=False)
 
     def why_not(self, model: Model) -> str | None:
         """Why this does not apply to the model, with its default options; None if it does."""
@@ -100,9 +101,13 @@ def register_bound(
     check: Callable[[Any], None] = _always,
     slow: Callable[[Any], bool | None] = _always,
     on_traces: bool = False,
+    tighter: dict[str, Any] | None = None,
 ) -> None:
-    """Add a proven upper bound on all policies that use no more than `covers`."""
-    _add(family, Entry(name, "bound", sees, frozenset(covers), function, check, slow, on_traces))
+    """Add a proven upper bound on all policies that use no more than `covers`.
+
+    Reports try the options in `tighter` first, and the defaults if those do not apply.
+    """
+    _add(family, Entry(name, "bound", sees, frozenset(covers), function, check, slow, on_traces, tighter or {}))
 
 
 def entries(model: Model) -> list[Entry]:

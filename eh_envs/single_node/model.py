@@ -91,6 +91,9 @@ class SingleNodeModel(ReplayingModel):
                     f"trace has a slot of {largest:,.0f} quanta; the limit is {MAX_QUANTA_A_SLOT:,}. "
                     "Use a larger quantum or a smaller mean_harvest"
                 )
+            if self.harvest_rate == 0:
+                raise ValueError("trace holds under one quantum in its training part; use a smaller quantum")
+            self._warn_if_set(("harvest",), "with a trace")
         elif self.harvest_laws is not None:
             if max(map(len, self.harvest_laws)) > MAX_QUANTA_A_SLOT + 1:
                 raise ValueError(f"harvest_laws go past the limit of {MAX_QUANTA_A_SLOT:,} quanta a slot")

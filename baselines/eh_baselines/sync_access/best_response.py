@@ -20,7 +20,7 @@ from eh_envs.sync_access.model import SyncAccessModel
 MAX_ONLINE_NODES = 200
 _KICKED_ITERATIONS = 3
 # The default number of kicks spends this many level updates, which is a few seconds.
-_KICK_WORK = 6e7
+_KICK_WORK = 2.5e7
 
 
 def _enumerable(model: SyncAccessModel) -> bool:

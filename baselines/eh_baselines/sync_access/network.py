@@ -100,9 +100,9 @@ def play_slot(network: Network, marginals: Array, send: Array, earn: Array) -> t
                 earned += marginal[level] * earn[row, node, level]
             reward, alone = reward * (1 - sent) + silence * earned, alone * (1 - sent) + silence * sent
             silence *= 1 - sent
-            report[row, 2] += marginal[0] / nodes
             report[row, 3] += marginal[capacity] * (1 - send[row, node, capacity]) * rate / nodes
             move_marginal(capacity, network.costs[node], rate, marginal, send[row, node], moved[row, node])
+            report[row, 2] += moved[row, node, 0] / nodes
         report[row, 0], report[row, 1] = reward, max(1 - silence - alone, 0.0)
     return moved, report
 

@@ -1,0 +1,59 @@
+"""The `eh-bench` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from eh_agents.cli import compare, inspect, play, reproduce, sweep, train
+from eh_agents.reports.tables import printable
+from eh_envs import __version__
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("list")(inspect.list_tasks)
+app.command()(inspect.solve)
+app.command()(train.train)
+app.command()(compare.compare)
+app.command()(sweep.sweep)
+app.command()(reproduce.reproduce)
+app.command()(play.play)
+app.command()(inspect.fit_trace)
+app.command()(inspect.export)
+
+
+@app.callback(invoke_without_command=True)
+def _top(context: typer.Context, version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """How far is a learned policy from the optimum? Tasks, baselines, bounds and reference agents."""
+    if version or context.invoked_subcommand is None:
+        print(__version__ if version else context.get_help())
+        raise typer.Exit
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"{kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Bad input is one line on standard error and a non-zero status."""
+    if "" not in sys.path:
+        sys.path.append("")  # for an algorithm or a task in the user's own folder
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            status = app(args=arguments, prog_name="eh-bench", standalone_mode=False) or 0
+        except (KeyboardInterrupt, typer.Abort):
+            status = 130
+        except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
+            _say("error", error)
+            return 1
+        except Exception as error:
+            # A usage error, whose class has moved between versions of typer.
+            if not hasattr(error, "format_message"):
+                raise
+            _say("error", error.format_message())
+            return 2
+    if status == 130:
+        _say("interrupted", "what was saved so far can be resumed")
+    return status

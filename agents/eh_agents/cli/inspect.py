@@ -1,0 +1,154 @@
+"""The commands that train nothing: list, solve, fit-trace and export."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from eh_agents.cli import options
+from eh_agents.comparison import FORMAT, shown_kwargs
+from eh_agents.comparison import compare as compare_agents
+from eh_agents.references import entry_row, named_entries
+from eh_agents.reports import tables
+from eh_baselines import NotApplicableError
+from eh_baselines.registry import entries, option_names
+from eh_envs import make_model, tasks
+from eh_envs.registry import task_spec
+
+
+def _task_list() -> list[dict[str, Any]]:
+    found = []
+    for task in tasks():
+        kwargs = dict(task_spec(task).kwargs)
+        found.append({"env": task, "family": kwargs.pop("family"), "kwargs": kwargs})
+    return found
+
+
+def list_tasks(
+    task: Annotated[str | None, Argument(help="Show this task's parameters, baselines and bounds.")] = None,
+    set_: options.Set = None,
+    json: options.Json = False,
+) -> None:
+    """List the tasks, or what one of them offers."""
+    with options.only_json(json) as emit:
+        if task is None:
+            emit({"format": FORMAT, "tasks": _task_list()})
+            rows = [[one["env"], one["family"], tables.task_label("", one["kwargs"]).strip()] for one in _task_list()]
+            if not json:
+                hint = "`eh-bench list TASK` shows a task's parameters, baselines and bounds."
+                tables.show(tables.table("Tasks", ["task", "family", "differs by"], [rows], (0, 1, 2)), [hint])
+            return
+        model = make_model(task, **options.task_parameters(set_))
+        parameters = shown_kwargs(model, type(model).model_fields)
+        offered = [
+            {
+                "name": one.name,
+                "role": one.role,
+                "sees": one.sees,
+                "options": option_names(one),
+                "why_not": one.why_not(model),
+            }
+            for one in entries(model)
+        ]
+        emit({"format": FORMAT, "env": task, "parameters": parameters, "rows": offered})
+        rows = [
+            [one["name"], one["role"], one["sees"], ", ".join(one["options"]), one["why_not"] or ""] for one in offered
+        ]  # type: ignore[arg-type, list-item]
+        facts = [tables.task_label("Parameters:", parameters), f"An agent's action: {model.agent_action_space()}"]
+        if not json:
+            header = ["", "role", "sees, or covers", "options", "does not apply because"]
+            tables.show(tables.table(task, header, [rows], range(5)), facts)
+
+
+@options.reads_trace
+def solve(
+    task: options.Task,
+    name: Annotated[str | None, Argument(help="A baseline or bound; all of them if left out.")] = None,
+    set_: options.Set = None,
+    option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the solver.")] = None,
+    include: options.Include = None,
+    no_cache: options.NoCache = False,
+    json: options.Json = False,
+    trace: options.TraceFile = None,
+) -> None:
+    """Compute a baseline or a bound."""
+    if name is not None and name.rpartition(":")[2] in tasks():
+        task, name = name, task
+    parameters, chosen = options.task_parameters(set_, trace), options.parse_pairs(option, "--option")
+    with options.only_json(json) as emit:
+        if name is None:
+            if chosen:
+                raise ValueError("--option needs the name of a baseline or bound")
+            emit(compare_agents(task, include=include or (), cache=not no_cache, quiet=json, **parameters).to_dict())
+            return
+        model = make_model(task, **parameters).held_out()
+        named = named_entries(model, name)
+        fitting = [one for one in named if not one.why_not(model) and chosen.keys() <= {*option_names(one)}]
+        try:
+            results = [entry_row(entry, model, chosen, not no_cache) for entry in fitting or named[:1]]
+        except NotApplicableError:
+            if len(fitting) < 2:
+                raise
+            results = [entry_row(fitting[-1], model, chosen, not no_cache)]
+        rows, kwargs = [row for row, _ in results], shown_kwargs(model, parameters)
+        report = {key: getattr(results[0][1], key, None) for key in ("iterations", "upper_bound", "details")}
+        emit({"format": FORMAT, "env": task, "kwargs": kwargs, "rows": [*map(dataclasses.asdict, rows)], **report})
+        facts = {**(report.pop("details") or {}), **report}
+        notes = [f"{key}: {value}" for key, value in facts.items() if value is not None and len(str(value)) < 100]
+        if not json:
+            tables.show(tables.comparison_table(tables.task_label(task, kwargs), model, rows), notes)
+
+
+@options.reads_trace
+def fit_trace(
+    trace: Annotated[str, Argument(metavar="FILE", help="A CSV, TMY3 or EPW file, or a built-in trace's name.")],
+    task: Annotated[str, Option(help="The task whose source is fitted.")] = "EH/SingleNode-v0",
+    set_: options.Set = None,
+    plot: Annotated[Path | None, Option(help="Where to draw the fit; by default under figures/.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Fit a scenario chain and harvest laws to a trace, and plot them against it."""
+    from eh_agents import trace_fit
+
+    options.check_suffix(plot, "--plot", ".png")
+    parameters = options.task_parameters(set_)
+    with options.only_json(json) as emit:
+        fit = trace_fit.fit_trace(trace, task, **parameters)
+        model: Any = make_model(task, trace=trace, **parameters)
+        plot = plot or (None if json else options.free_path(Path("figures", "trace-fit"), ".png"))
+        if plot is not None:
+            plot.parent.mkdir(parents=True, exist_ok=True)
+            trace_fit.plot_fit(model, plot)
+        emit(fit)
+        if not json:
+            chain, laws = model.scenario_matrix, getattr(model, "harvest_matrix", None)
+            means = model.harvest_probs if laws is None else laws @ range(laws.shape[1])
+            rows = [
+                [str(s), *(f"{x:.3f}" for x in (model.scenario_law[s], means[s], *chain[s]))] for s in range(len(chain))
+            ]
+            header = ["scenario", "share", "mean harvest", *(f"to {s}" for s in range(len(chain)))]
+            summary = ", ".join(f"{name} {value:g}" for name, value in fit["trace"].items())
+            notes = [summary, f"Plot: {plot}. --json prints the model as keywords for gym.make."]
+            tables.show(tables.table(f"The source fitted for {task}", header, [rows]), notes)
+
+
+def export(
+    task: options.Task,
+    format_: Annotated[str | None, Option("--format", help="npz, pomdp or dpomdp; by default from --out.")] = None,
+    out: Annotated[Path | None, Option(help="The file; by default named after the task.")] = None,
+    discount: Annotated[float | None, Option(help="A slot's discount.")] = None,
+    set_: options.Set = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Write the task's model for other solvers."""
+    from eh_baselines import export as exporting
+
+    model = make_model(task, **options.task_parameters(set_))
+    out = out or Path(f"{options.file_stem(task)}.{format_ or exporting.default_format(model)}")
+    with options.only_json(json) as emit:
+        summary = exporting.export(model, out, format_, discount=discount, overwrite=overwrite)
+        emit(dataclasses.asdict(summary))
+        if not json:
+            print(summary)

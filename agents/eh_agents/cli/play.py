@@ -1,0 +1,51 @@
+"""`eh-bench play`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from eh_agents import load_run
+from eh_agents import play as playing
+from eh_agents.cache import computed
+from eh_agents.cli import options
+from eh_agents.comparison import check_same_spaces
+from eh_agents.reports.tables import printable
+from eh_baselines.registry import entries, find
+from eh_envs import make_model
+
+
+@options.reads_trace
+def play(
+    task: options.Task,
+    policy: Annotated[str, Argument(help="A baseline's name, or a run folder.")],
+    gif: Annotated[Path | None, Option("--gif", "--out", help="Write this GIF instead of showing it.")] = None,
+    window: Annotated[bool, Option("--window", help="Open a window instead of printing text.")] = False,
+    slots: Annotated[int, Option("--slots", "--steps", min=1, help="How many slots to play.")] = 60,
+    seed: options.Seed = 0,
+    set_: options.Set = None,
+    overwrite: options.Overwrite = False,
+    trace: options.TraceFile = None,
+) -> None:
+    """Show a baseline or a saved run, as text, in a window or as a GIF."""
+    options.check_suffix(gif, "--gif", ".gif")
+    if gif is not None and gif.exists() and not overwrite:
+        raise ValueError(f"{gif} exists; choose another name, or add --overwrite")
+    parameters = options.task_parameters(set_, trace)
+    model = make_model(task, **parameters).held_out()
+    if policy not in {entry.name for entry in entries(model)} and (Path(policy).exists() or "/" in policy):
+        run = load_run(policy)
+        model = run.model.replace(**parameters).held_out() if run.record.task == task else model
+        check_same_spaces(policy, run, model)
+        player = run.agent
+    else:
+        solution = computed(find(policy, "baseline", model), model, {}, cache=True)
+        player, model = solution.policy, model.replace(**solution.env_kwargs)
+    if gif is not None:
+        playing.write_gif(player, model, slots, seed, gif)
+        print(printable(f"Wrote {gif}"))
+    elif window:
+        playing.show_window(player, model, slots, seed)
+    else:
+        playing.show_text(player, model, slots, seed, paced=sys.stdout.isatty())

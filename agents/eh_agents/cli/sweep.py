@@ -1,0 +1,73 @@
+"""`eh-bench sweep`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import eh_agents
+from eh_agents.cli import options
+from eh_agents.reports.tables import printable
+from eh_envs import tasks as all_tasks
+
+
+def _values(text: str) -> list[Any]:
+    parsed = options.parse_value(text)
+    return list(parsed) if isinstance(parsed, list | tuple) else [options.parse_value(part) for part in text.split(",")]
+
+
+def _seeds(text: str) -> Any:
+    first, dash, last = text.partition("-")
+    try:
+        if "," in text:
+            return [int(seed) for seed in text.split(",") if seed]
+        return range(int(first), int(last) + 1) if dash else range(int(text))
+    except ValueError:
+        raise ValueError(
+            f"--seeds {text}: give a count such as 5, a range such as 10-14, or a list such as 0,3"
+        ) from None
+
+
+@options.reads_trace
+def sweep(
+    out: Annotated[Path, Option(help="The sweep's folder. Jobs that it already holds are not run again.")],
+    tasks: Annotated[list[str] | None, Argument(help="Task ids, or 'all'. With none, --out is resumed.")] = None,
+    algo: Annotated[
+        list[str] | None, Option("--algo", "--algorithm", help="One of ours, or your own module:name.")
+    ] = None,
+    seeds: Annotated[str | None, Option(help="A count (5 by default), a range such as 10-14, or a list.")] = None,
+    vary: Annotated[list[str] | None, Option(metavar="NAME=A,B", help="Values of a task parameter.")] = None,
+    set_: options.Set = None,
+    hp: options.Hp = None,
+    steps: options.Steps = None,
+    central: options.Central = False,
+    include: options.Include = None,
+    workers: Annotated[int | None, Option(help="Local processes; one a core by default.")] = None,
+    ray: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Ray cluster instead.")] = None,
+    json: options.Json = False,
+    trace: options.TraceFile = None,
+) -> None:
+    """Train and score tasks × algorithms × seeds × parameter values."""
+    if not tasks and any((algo, seeds, vary, set_, hp, steps, central, include, trace)):
+        raise ValueError("give TASKS, or only --out to resume a sweep as it was planned")
+    varied = {name: _values(text) for name, text in (options.split_pair(pair, "--vary") for pair in vary or ())}
+    with options.only_json(json) as emit:
+        report = eh_agents.sweep(
+            out,
+            all_tasks() if tasks == ["all"] else tasks or (),
+            [name for names in algo or ["ppo"] for name in names.split(",")],
+            _seeds(seeds or "5"),
+            vary=dict(varied),
+            settings=options.agent_settings(hp, steps),
+            central=central,
+            include=include or (),
+            workers=workers,
+            ray=ray,
+            progress=True,
+            **options.task_parameters(set_, trace),
+        )
+        emit(report.to_dict())
+        report.print()
+        print(printable(f"report.json, runs.csv, tasks.csv and report.png are in {out}."))
+    if report.failures:
+        raise Exit(1)

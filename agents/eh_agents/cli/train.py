@@ -1,0 +1,60 @@
+"""`eh-bench train`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import eh_agents
+from eh_agents.cli import options
+from eh_agents.comparison import FORMAT
+from eh_agents.reports.tables import printable
+from eh_agents.training.settings import ALGORITHMS, algorithm_name
+
+
+def new_run(task: str, algorithm: str, seed: int, folder: Path | None, **others: Any) -> eh_agents.Run:
+    """The default folder is numbered, so that it never holds an earlier run."""
+    folder = folder or options.free_path(
+        Path("runs", options.file_stem(task, algorithm_name(algorithm), f"seed{seed}"))
+    )
+    return eh_agents.train(task, algorithm, seed=seed, folder=folder, progress=True, **others)
+
+
+@options.reads_trace
+def train(
+    task: Annotated[str | None, Argument(help="A task id, such as EH/SingleNode-v0.")] = None,
+    algo: Annotated[
+        str | None, Option("--algo", "--algorithm", help=f"{', '.join(ALGORITHMS)}; ppo by default.")
+    ] = None,
+    set_: options.Set = None,
+    hp: options.Hp = None,
+    steps: options.Steps = None,
+    seed: Annotated[int | None, Option(min=0, help="The seed; 0 by default.")] = None,
+    central: options.Central = False,
+    out: Annotated[Path | None, Option(help="The run folder; by default a new one under runs/.")] = None,
+    overwrite: options.Overwrite = False,
+    resume: Annotated[Path | None, Option(metavar="DIR", help="Go on with this run, to --steps if given.")] = None,
+    tensorboard: Annotated[bool, Option("--tensorboard", help="Write TensorBoard logs into the run folder.")] = False,
+    json: options.Json = False,
+    trace: options.TraceFile = None,
+) -> None:
+    """Train a reference agent, and save it in a run folder."""
+    with options.only_json(json) as emit:
+        if resume is not None:
+            if algo or set_ or hp or central or out or overwrite or trace or seed is not None:
+                raise ValueError("--resume keeps the run's own settings; only --steps and --tensorboard may be added")
+            if task not in (None, eh_agents.load_run(resume).record.task):
+                raise ValueError(f"{resume} is not a run on {task}")
+            run = eh_agents.resume(resume, steps=steps, tensorboard=tensorboard, progress=True)
+        elif task is None:
+            raise ValueError("give a TASK, or --resume DIR")
+        else:
+            switches = {"central": central, "overwrite": overwrite, "tensorboard": tensorboard}
+            settings, parameters = options.agent_settings(hp, steps), options.task_parameters(set_, trace)
+            run = new_run(task, algo or "ppo", seed or 0, out, settings=settings, **switches, **parameters)
+        record, score = run.record, eh_agents.evaluate(run.agent, run.model, central=run.record.central)
+        figures = {"value": score.value, "stderr": score.stderr, "steps": record.steps_done, "seconds": record.seconds}
+        emit({"format": FORMAT, "env": record.task, "kwargs": record.kwargs, "run": str(run.folder), **figures})
+        error = "exact" if score.exact else f"±{score.interval:.4f}"
+        print(f"{score.value:.4f} ({error}) after {record.steps_done:,} steps in {record.seconds:.0f} s.")
+        print(printable(f"Next: eh-bench compare --run {run.folder}"))

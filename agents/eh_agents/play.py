@@ -1,0 +1,50 @@
+"""Shows a policy at work."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from eh_agents.files import replacing
+from eh_baselines.scoring import is_central
+from eh_baselines.simulation import Player, scoring_seed
+from eh_envs.model import Model
+from eh_envs.scene import Scene
+from eh_envs.views.screen import METADATA, Screen, as_text
+from eh_envs.worlds import check_count
+
+MAX_GIF_SLOTS = 2000
+
+
+def scenes(policy: Any, model: Model, slots: int, seed: int) -> Iterator[Scene]:
+    player = Player(policy, model.make_worlds(1), scoring_seed(seed), is_central(policy, model), True)
+    for _ in range(check_count("slots", slots, 1)):
+        player.advance(player.choose())
+        yield player.worlds.scene(0)
+        if (ended := player.worlds.terminated()).any():
+            player.restart(ended)
+
+
+def write_gif(policy: Any, model: Model, slots: int, seed: int, path: Path) -> None:
+    from PIL import Image
+
+    check_count("slots of a GIF", slots, 1, MAX_GIF_SLOTS)
+    camera = Screen("rgb_array")
+    first, *rest = (Image.fromarray(camera.show(scene)).quantize(128) for scene in scenes(policy, model, slots, seed))
+    with replacing(path) as temporary:
+        first.save(temporary, "GIF", save_all=True, append_images=rest, duration=1000 / METADATA["render_fps"], loop=0)
+
+
+def show_window(policy: Any, model: Model, slots: int, seed: int) -> None:
+    screen = Screen("human")
+    try:
+        for scene in scenes(policy, model, slots, seed):
+            screen.show(scene)
+    finally:
+        screen.close()
+
+
+def show_text(policy: Any, model: Model, slots: int, seed: int, paced: bool) -> None:
+    for slot, scene in enumerate(scenes(policy, model, slots, seed)):
+        print(f"slot {slot}, {as_text(scene)}", flush=True)
+        time.sleep(paced / METADATA["render_fps"])

@@ -1,0 +1,88 @@
+"""Every baseline and bound of a model, as rows."""
+
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from eh_agents.cache import computed, is_cached
+from eh_agents.rows import Row
+from eh_baselines import ConvergenceWarning, Entry, NotApplicableError, Score, TooLargeError
+from eh_baselines.registry import entries
+from eh_baselines.stopwatch import Stopwatch
+from eh_envs.model import Model
+from eh_envs.parameters import did_you_mean
+
+ALL = "all"
+
+
+@dataclass
+class References:
+    rows: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    policies: dict[str, Any] = field(default_factory=dict)
+
+
+def named_entries(model: Model, name: str) -> list[Entry]:
+    """A name can be both a baseline's and a bound's."""
+    known = entries(model)
+    if found := [entry for entry in known if entry.name == name]:
+        return found
+    names = dict.fromkeys(entry.name for entry in known)
+    raise ValueError(f"{model.family} has no baseline or bound {name!r}; {did_you_mean(name, names)}")
+
+
+def check_included(model: Model, include: Collection[str]) -> None:
+    for name in set(include) - {ALL}:
+        reasons = [entry.why_not(model) for entry in named_entries(model, name)]
+        if all(reasons):
+            raise NotApplicableError(f"{name} does not apply: {reasons[0]}")
+
+
+def entry_row(entry: Entry, model: Model, options: dict[str, Any], cache: bool) -> tuple[Row, Any]:
+    """The row, and the solution or bound behind it."""
+    result = computed(entry, model, options, cache)
+    score = result if isinstance(result, Score) else Score(value=result)
+    fields = {"name": entry.name, "role": entry.role, "sees": entry.sees, "options": options}
+    return Row.of(score, entry.access, converged=getattr(result, "converged", True), **fields), result
+
+
+def _tightest_row(entry: Entry, model: Model, cache: bool) -> tuple[Row, Any]:
+    try:
+        return entry_row(entry, model, entry.tighter, cache)
+    except NotApplicableError:
+        if not entry.tighter:
+            raise
+        return entry_row(entry, model, {}, cache)
+
+
+def references(
+    model: Model, include: Collection[str] = (), cache: bool = True, progress: bool | None = None
+) -> References:
+    """Slow ones are left out unless they are cached or named in `include`."""
+    check_included(model, include)
+    found, slow, large, listed = References(), [], [], entries(model)
+    with Stopwatch("baselines", progress=progress) as watch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the row says so
+        for done, entry in enumerate(listed):
+            watch.show(done / len(listed), entry.name)
+            try:
+                entry.check_model(model)
+                if entry.is_slow(model) and not ({ALL, entry.name} & {*include} or (cache and is_cached(entry, model))):
+                    slow.append(entry.name)
+                    continue
+                row, result = _tightest_row(entry, model, cache)
+            except NotApplicableError as error:
+                large += [entry.name] * isinstance(error, TooLargeError)
+                continue
+            found.rows.append(row)
+            if entry.role == "baseline" and not result.env_kwargs:
+                found.policies[entry.name] = result.policy
+    if slow:
+        names = ", ".join(dict.fromkeys(slow))
+        found.notes.append(
+            f"Left out because they may take minutes: {names}. Ask with --include NAME or --include all."
+        )
+    if large:
+        found.notes.append(f"Too large for this model: {', '.join(dict.fromkeys(large))}.")
+    return found

@@ -1,0 +1,87 @@
+"""Tables for a terminal. Every cell is plain text, whatever markup a name may look like."""
+
+import io
+import itertools
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from eh_agents.rows import Row
+from eh_envs.model import Model
+
+_FILE_WIDTH = 200
+_METRICS = {"collision_rate": "collisions", "empty_rate": "empty", "wasted_energy": "wasted"}
+
+
+def printable(text: str) -> str:
+    """Control characters are spelled out, so that they cannot steer a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def task_label(task: str, kwargs: dict[str, Any]) -> str:
+    settings = (f"{name}={value if isinstance(value, str) else json.dumps(value)}" for name, value in kwargs.items())
+    return " ".join([task, *settings])
+
+
+def percent(share: float | None) -> str:
+    return "" if share is None else f"{round(100 * share, 1) + 0.0:.1f}%"
+
+
+def table(
+    title: str, header: Sequence[str], sections: Iterable[Iterable[Sequence[str]]], left: Sequence[int] = (0,)
+) -> Table:
+    """Columns are right-aligned, but for those in `left`."""
+    made = Table(
+        title=Text(printable(title)), title_justify="left", box=box.HORIZONTALS, pad_edge=False, min_width=len(title)
+    )
+    for column, name in enumerate(header):
+        wordy = column in left
+        made.add_column(
+            Text(name), justify="left" if wordy else "right", overflow="fold", no_wrap=not (wordy and column)
+        )
+    for section in sections:
+        for cells in section:
+            made.add_row(*(Text(printable(cell)) for cell in cells))
+        made.add_section()
+    return made
+
+
+def _print(console: Console, made: Table, notes: Iterable[str]) -> None:
+    console.print(made)
+    for note in notes:
+        console.print(Text(printable(note)))
+
+
+def as_text(made: Table, notes: Iterable[str] = ()) -> str:
+    text = io.StringIO()
+    _print(Console(file=text, width=_FILE_WIDTH, force_terminal=False, force_jupyter=False), made, notes)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def show(made: Table, notes: Iterable[str] = ()) -> None:
+    console = Console()
+    _print(console if console.is_terminal else Console(width=_FILE_WIDTH), made, notes)
+
+
+def row_label(row: Row) -> str:
+    return task_label(row.name, row.options) + ("" if row.converged else " (at its limit)")
+
+
+def comparison_table(title: str, model: Model, rows: list[Row]) -> Table:
+    metrics = _METRICS if model.multi_agent else {}
+    header = ["", "role", "value", "95%", "of best", *metrics.values(), "sees, or covers"]
+
+    def cells(row: Row) -> list[str]:
+        role = "privileged" if row.privileged and row.role == "baseline" else row.role
+        rates = (f"{row.metrics[name]:.3f}" if name in row.metrics else "" for name in metrics)
+        error = "exact" if row.exact else f"±{row.interval:.4f}"
+        return [row_label(row), role, f"{row.value:.4f}", error, percent(row.share), *rates, row.sees]
+
+    groups = itertools.groupby(rows, lambda row: (row.role == "bound", row.privileged))
+    unit = f"{model.reward_unit} {'an episode' if model.terminates else 'a slot'}"
+    return table(f"{title}: {unit}", header, (map(cells, group) for _, group in groups), (0, 1, len(header) - 1))

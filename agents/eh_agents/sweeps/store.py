@@ -1,0 +1,72 @@
+"""A sweep's folder: its plan in `sweep.json`, a file in `results/` for each finished job, and its runs in `runs/`."""
+
+import contextlib
+import dataclasses
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import pydantic
+
+from eh_agents.files import read_json, replacing, write_json
+from eh_agents.rows import Row
+from eh_agents.sweeps.jobs import Job
+
+FORMAT = 1
+PLAN = "sweep.json"
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        strangers = (path for path in self.folder.glob("*") if not path.name.startswith("."))
+        if self.folder.is_file() or (not (self.folder / PLAN).exists() and any(strangers)):
+            raise ValueError(f"{self.folder} exists and is not a sweep; choose a new or empty folder")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with filelock.FileLock(self.folder / ".lock", timeout=0):
+                yield
+        except filelock.Timeout:
+            raise ValueError(f"another sweep is running in {self.folder}") from None
+
+    def write_plan(self, jobs: list[Job], notes: list[str]) -> None:
+        # A model may hold a long trace, so each is written once.
+        models = {job.variant: job.parameters for job in jobs}
+        slim = [{**dataclasses.asdict(dataclasses.replace(job, parameters={})), "model": job.variant} for job in jobs]
+        write_json(self.folder / PLAN, {"format": FORMAT, "models": models, "jobs": slim, "notes": notes})
+
+    def read_plan(self) -> tuple[list[Job], list[str]]:
+        plan = read_json(self.folder / PLAN, "sweep", FORMAT)
+        try:
+            whole = [{**job, "parameters": plan["models"][job["model"]]} for job in plan["jobs"]]
+            return pydantic.TypeAdapter(list[Job]).validate_python(whole), plan["notes"]
+        except (KeyError, TypeError, pydantic.ValidationError):
+            raise ValueError(f"{self.folder / PLAN} is damaged: its jobs cannot be read") from None
+
+    def _result_path(self, job: Job) -> Path:
+        return self.folder / "results" / f"{job.key}.json"
+
+    def is_done(self, job: Job) -> bool:
+        return self._result_path(job).exists()
+
+    def save(self, job: Job, result: dict[str, Any], files: dict[str, bytes]) -> None:
+        """The result goes last, since it marks the job as done."""
+        run = Path("runs", job.key)
+        shutil.rmtree(self.folder / run, ignore_errors=True)
+        for name in sorted(files, key=lambda name: name.endswith(".json")):
+            with replacing(self.folder / run / name) as temporary:
+                temporary.write_bytes(files[name])
+        content = {"format": FORMAT, "job": job.label, **result, "run": run.as_posix() if files else None}
+        write_json(self._result_path(job), content)
+
+    def result(self, job: Job) -> dict[str, Any]:
+        result = read_json(self._result_path(job), "sweep's results", FORMAT)
+        try:
+            return {**result, "rows": pydantic.TypeAdapter(list[Row]).validate_python(result["rows"])}
+        except (KeyError, pydantic.ValidationError):
+            raise ValueError(f"{self._result_path(job)} is damaged; delete it, and the job runs again") from None

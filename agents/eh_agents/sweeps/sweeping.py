@@ -1,0 +1,63 @@
+"""Starting and resuming a sweep."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from eh_agents.files import PathLike
+from eh_agents.sweeps.jobs import plan_jobs
+from eh_agents.sweeps.report import Report, report_of
+from eh_agents.sweeps.store import Store
+from eh_agents.sweeps.workers import locally, on_ray
+from eh_baselines.stopwatch import Stopwatch
+from eh_envs.worlds import check_count
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def sweep(
+    folder: PathLike,
+    tasks: Sequence[str] = (),
+    algorithms: Sequence[str] = ("ppo",),
+    seeds: Sequence[int] = range(5),
+    *,
+    vary: dict[str, Sequence[Any]] | None = None,
+    settings: dict[str, Any] | None = None,
+    central: bool = False,
+    include: Sequence[str] = (),
+    workers: int | None = None,
+    ray: str | None = None,
+    progress: bool | None = None,
+    **parameters: Any,
+) -> Report:
+    """Train and score tasks × algorithms × seeds × the values in `vary`, and write the report into `folder`.
+
+    Jobs that the folder already holds are not run again. With no `tasks`, its own sweep is resumed. A job that
+    fails is listed in the report, and tried again next time. `ray` is the address of a running cluster.
+    """
+    store, workers = Store(Path(folder)), _cores() if workers is None else check_count("workers", workers, 1)
+    tasks, algorithms, include = (
+        [names] if isinstance(names, str) else names for names in (tasks, algorithms, include)
+    )
+    if tasks:
+        jobs, notes = plan_jobs(tasks, algorithms, seeds, vary or {}, parameters, settings or {}, central, include)
+    else:
+        jobs, notes = store.read_plan()
+    failures = {}
+    with store.locked(), Stopwatch("sweep", progress=progress) as watch:
+        store.write_plan(jobs, notes)
+        waiting = [job for job in jobs if not store.is_done(job)]
+        with contextlib.closing(on_ray(waiting, ray) if ray and waiting else locally(waiting, workers)) as outcomes:
+            for done, (job, outcome) in enumerate(outcomes, len(jobs) - len(waiting) + 1):
+                if isinstance(outcome, str):
+                    failures[job.label] = outcome
+                else:
+                    store.save(job, *outcome)
+                watch.show(done / len(jobs), f"{done} of {len(jobs)} jobs")
+        report = report_of(store, jobs, failures, notes)
+        report.save(store.folder)
+    return report

@@ -1,0 +1,1 @@
+"""The reference agents: their settings, networks, training loop and run folders."""

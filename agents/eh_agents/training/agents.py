@@ -1,0 +1,90 @@
+"""Builds a Stable-Baselines3 agent and its training env from settings."""
+
+import inspect
+import math
+from typing import Any
+
+import numpy as np
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from eh_agents.training import networks
+from eh_agents.training.settings import Settings
+from eh_envs.arrays import Array
+from eh_envs.model import Model
+from eh_envs.parameters import did_you_mean
+from eh_envs.views.sb3 import HarvestVecEnv
+
+_CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC, "recurrent-ppo": RecurrentPPO}
+_RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "verbose", "_init_setup_model"}
+_HEADS = {"SingleNode": "ordinal", "RandomAccess": "sparing", "SyncAccess": "ordinal", "Scheduling": "per-node"}
+_REWARD_MEMORY = 500
+
+
+class CentredRewards(VecEnvWrapper):
+    """Takes out the running mean and scale. No action ends an episode, so that changes no policy's rank."""
+
+    def __init__(self, venv: VecEnv, gamma: float) -> None:
+        super().__init__(venv)
+        self._scale, self._count, self._mean, self._square = math.sqrt(max(1 - gamma**2, 0.01)), 0, 0.0, 0.0
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> tuple[Any, Array, Array, list[dict[str, Any]]]:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        self._count = min(self._count + 1, _REWARD_MEMORY)
+        self._mean += (float(rewards.sum()) / len(rewards) - self._mean) / self._count
+        self._square += (float(rewards @ rewards) / len(rewards) - self._square) / self._count
+        deviation = math.sqrt(max(self._square - self._mean**2, 0.01 * self._square)) or 1.0
+        return observations, (rewards - np.float32(self._mean)) * np.float32(self._scale / deviation), dones, infos
+
+
+def check_options(algorithm: str, settings: Settings) -> None:
+    known = [name for name in inspect.signature(_CLASSES[algorithm]).parameters if name not in _RESERVED]
+    for name in settings.options:
+        if name not in known:
+            choices = [*known, *(field for field in Settings.model_fields if field != "options")]
+            raise ValueError(f"{algorithm} has no setting {name!r}; {did_you_mean(name, choices)}")
+    defaults = {name: one.default for name, one in inspect.signature(_CLASSES[algorithm]).parameters.items()}
+    for name, value in settings.options.items():
+        number = type(value) in (int, float) and math.isfinite(value)
+        if type(defaults[name]) is int and type(value) is not int:
+            raise ValueError(f"{name}={value!r}: must be a whole number")
+        if type(defaults[name]) is float and not (number and 0 <= value <= (1 if name == "gamma" else math.inf)):
+            raise ValueError(f"{name}={value!r}: must be a number from 0{' to 1' if name == 'gamma' else ' up'}")
+
+
+def _policy(algorithm: str, model: Model, settings: Settings) -> tuple[Any, dict[str, Any]]:
+    shape: dict[str, Any] = {"net_arch": list(settings.hidden), "features_extractor_class": networks.CentredFeatures}
+    if algorithm in ("dqn", "sac"):
+        return "MlpPolicy", shape
+    if settings.head not in ("plain", _HEADS[model.family]):
+        raise ValueError(f"head={settings.head!r}: {model.family} takes 'plain' or {_HEADS[model.family]!r}")
+    shape |= {"head": settings.head, "nodes": len(model.capacities), "spread": settings.spread}
+    if algorithm != "recurrent-ppo":
+        return networks.ShapedPolicy, shape
+    head = "plain" if settings.head == "per-node" else settings.head  # an LSTM's state is not one a node
+    return networks.ShapedRecurrentPolicy, {**shape, "head": head, "lstm_hidden_size": settings.memory}
+
+
+def make_agent(algorithm: str, model: Model, central: bool, settings: Settings, seed: int) -> BaseAlgorithm:
+    """Its env has no time limit, since the score is a long-run average."""
+    check_options(algorithm, settings)
+    worlds = max(1, round(settings.rows / (1 if central else model.agents)))
+    options = dict(settings.options)
+    env = CentredRewards(HarvestVecEnv(model, worlds, central=central, credit=settings.credit), options["gamma"])
+    if algorithm.endswith("ppo"):  # minibatches must divide the rollout, whose rows are whole worlds
+        rollout = env.num_envs * options["n_steps"]
+        wanted = max(1, round(rollout / max(options["batch_size"], 2)))
+        options["batch_size"] = rollout // next(count for count in range(wanted, 0, -1) if rollout % count == 0)
+    rate = options["learning_rate"]
+    options["learning_rate"] = LinearSchedule(rate, rate * settings.final_rate_share, 1.0)
+    policy, shape = _policy(algorithm, model, settings)
+    try:
+        return _CLASSES[algorithm](policy, env, policy_kwargs=shape, seed=seed, device="cpu", **options)
+    except AssertionError as error:
+        raise ValueError(f"{algorithm} refuses these settings: {error}") from None

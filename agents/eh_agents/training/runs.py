@@ -1,0 +1,132 @@
+"""A run folder: `run.json` (settings, versions, seed and learning curve), `checkpoint.zip` and `curve.csv`.
+
+The folder appears whole, and each file is replaced whole, so an interrupted run keeps its last checkpoint.
+"""
+
+import importlib.metadata
+import json
+import platform
+import shutil
+import tempfile
+import zipfile
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pydantic
+
+from eh_agents.files import PathLike, read_json, replacing, write_csv, write_json
+from eh_agents.training.settings import ALGORITHMS, Settings
+from eh_envs.extras import require
+from eh_envs.model import Model
+from eh_envs.registry import model_class
+
+FORMAT = 1
+RECORD, CHECKPOINT, CURVE = "run.json", "checkpoint.zip", "curve.csv"
+_PACKAGES = ("eh-envs", "gymnasium", "numba", "numpy", "sb3-contrib", "stable-baselines3", "torch")
+
+
+class Point(NamedTuple):
+    steps: int
+    seconds: float
+    value: float
+    stderr: float
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: importlib.metadata.version(name) for name in _PACKAGES}}
+
+
+@dataclass
+class Record:
+    """`parameters` are the whole model, so a run opens without the project that registered its task."""
+
+    task: str
+    kwargs: dict[str, Any]
+    family: str
+    parameters: dict[str, Any]
+    algorithm: str
+    central: bool
+    seed: int
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    steps_done: int = 0
+    seconds: float = 0.0
+    resumes: int = 0
+    curve: list[Point] = field(default_factory=list)
+
+
+class Run:
+    """A trained agent and how it was made. `folder` is None for one that is kept in memory only."""
+
+    def __init__(self, record: Record, folder: Path | None, agent: Any = None) -> None:
+        self.record, self.folder, self._agent = record, folder, agent
+        self.model: Model = model_class(record.family)(**record.parameters)
+        self.settings = Settings(**record.settings)
+
+    @property
+    def finished(self) -> bool:
+        return self.record.steps_done >= self.settings.steps
+
+    @property
+    def agent(self) -> Any:
+        """The Stable-Baselines3 model. It is rebuilt from the settings, and only tensors are read from disk."""
+        if self._agent is None:
+            require("stable_baselines3", "train")
+            require("sb3_contrib", "train")
+            from eh_agents.training.agents import make_agent
+
+            record = self.record
+            agent = make_agent(record.algorithm, self.model, record.central, self.settings, record.seed)
+            if self.folder is not None:
+                _restore(agent, self.folder / CHECKPOINT)
+            self._agent = agent
+        return self._agent
+
+    def save(self, folder: Path | None = None) -> None:
+        if (folder := folder or self.folder) is None:
+            return
+        with replacing(folder / CHECKPOINT) as temporary:
+            self.agent.save(temporary, exclude=["tensorboard_log"])
+        write_json(folder / RECORD, {"format": FORMAT, **asdict(self.record)})
+        write_csv(folder / CURVE, Point._fields, self.record.curve)
+
+    def create(self, folder: Path, overwrite: bool) -> None:
+        check_free(folder, overwrite)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".run-") as staging:
+            self.save(Path(staging, "new"))
+            if folder.exists():
+                shutil.move(folder, Path(staging, "old"))
+            Path(staging, "new").rename(folder)
+        self.folder = folder
+
+
+def check_free(folder: Path, overwrite: bool) -> None:
+    """Only a run is ever overwritten, and only on request."""
+    if (folder / RECORD).exists():
+        if not overwrite:
+            raise ValueError(f"{folder} already holds a run; choose another folder, resume it, or overwrite it")
+    elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise ValueError(f"{folder} exists and is not a run; choose a new or empty folder")
+
+
+def _restore(agent: Any, checkpoint: Path) -> None:
+    try:
+        with zipfile.ZipFile(checkpoint) as archive:
+            agent.num_timesteps = json.loads(archive.read("data"))["num_timesteps"]
+        agent.set_parameters(str(checkpoint), device="cpu")
+    except (OSError, zipfile.BadZipFile, KeyError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{checkpoint} is missing, damaged or from other settings: {error}".splitlines()[0]) from None
+
+
+def load_run(folder: PathLike) -> Run:
+    path = Path(folder, RECORD)
+    try:
+        record = pydantic.TypeAdapter(Record).validate_python(read_json(path, "run folder", FORMAT))
+    except pydantic.ValidationError as error:
+        problem = error.errors()[0]
+        raise ValueError(f"{path} is damaged: {problem['loc'][0]}: {problem['msg']}") from None
+    if record.algorithm not in ALGORITHMS:
+        raise ValueError(f"{path} is damaged: unknown algorithm {record.algorithm!r}")
+    return Run(record, Path(folder))

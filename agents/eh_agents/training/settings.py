@@ -1,0 +1,70 @@
+"""An agent's settings: the shipped ones for its algorithm, family and task, then the user's."""
+
+import functools
+import tomllib
+from importlib import resources
+from typing import Any, Literal
+
+from gymnasium import spaces
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
+
+from eh_envs.model import Model
+from eh_envs.parameters import Parameters, did_you_mean
+
+ALGORITHMS = ("ppo", "a2c", "dqn", "sac", "recurrent-ppo")
+
+
+class Settings(Parameters):
+    """`options` go to the Stable-Baselines3 class. A step is one row of the vector env, so one node's action."""
+
+    steps: PositiveInt
+    rows: PositiveInt
+    hidden: tuple[PositiveInt, ...]
+    head: Literal["plain", "ordinal", "sparing", "per-node"]
+    # The first standard deviation of an ordinal or Box action, on a scale of [-1, 1].
+    spread: NonNegativeFloat
+    credit: Literal["team", "difference"]
+    # The learning rate falls linearly to this share of its first value.
+    final_rate_share: NonNegativeFloat
+    memory: PositiveInt
+    curve_points: NonNegativeInt
+    options: dict[str, Any]
+
+
+@functools.cache
+def _shipped() -> dict[str, Any]:
+    return tomllib.loads(resources.files(__package__).joinpath("settings.toml").read_text(encoding="utf-8"))
+
+
+def algorithm_name(name: str) -> str:
+    """Any letter case, and `RecurrentPPO` or `recurrent_ppo` too."""
+    bare = {known.replace("-", ""): known for known in ALGORITHMS}
+    key = name.lower().replace("-", "").replace("_", "")
+    if key not in bare:
+        raise ValueError(f"unknown algorithm {name!r}; {did_you_mean(name, ALGORITHMS)}")
+    return bare[key]
+
+
+def why_unfit(algorithm: str, model: Model, central: bool) -> str | None:
+    if central and not model.multi_agent:
+        return f"central applies to tasks with many agents, and {model.family} has one"
+    space = model.action_space() if central else model.agent_action_space()
+    if algorithm == "dqn" and not isinstance(space, spaces.Discrete):
+        return f"dqn needs a Discrete action, and this task's is a {type(space).__name__}"
+    if algorithm == "sac" and not isinstance(space, spaces.Box):
+        hint = "; set continuous=True" if "continuous" in type(model).model_fields else ""
+        return f"sac needs a Box action, and this task's is {type(space).__name__}{hint}"
+    return None
+
+
+def settings_for(algorithm: str, task: str, model: Model, central: bool, overrides: dict[str, Any]) -> Settings:
+    if reason := why_unfit(algorithm, model, central):
+        raise ValueError(reason)
+    merged: dict[str, Any] = {}
+    for table in (_shipped()["all"], _shipped()[algorithm]):
+        layers = (table, table.get(model.family, {}), table.get(task, {}), table.get("central", {}) if central else {})
+        for layer in layers:
+            merged |= {name: value for name, value in layer.items() if not isinstance(value, dict)}
+    merged |= overrides
+    own = {name: merged.pop(name) for name in Settings.model_fields if name != "options"}
+    return Settings(**own, options=merged)

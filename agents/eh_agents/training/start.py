@@ -1,0 +1,107 @@
+"""Starting and resuming a run."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from eh_agents.files import PathLike
+from eh_agents.training.runs import Record, Run, check_free, load_run, versions
+from eh_agents.training.settings import Settings, algorithm_name, settings_for
+from eh_baselines.simulation import MAX_RUN_SEED
+from eh_envs.extras import require
+from eh_envs.registry import make_model
+from eh_envs.worlds import check_count
+
+
+def require_trainer(tensorboard: bool = False) -> None:
+    for module in ("stable_baselines3", "sb3_contrib", *(["tensorboard"] if tensorboard else [])):
+        require(module, "train")
+
+
+def plan_run(
+    task: str, algorithm: str, seed: int, central: bool, settings: dict[str, Any], parameters: dict[str, Any]
+) -> Record:
+    """Checks what can be checked without building the agent."""
+    require_trainer()
+    model, algorithm = make_model(task, **parameters), algorithm_name(algorithm)
+    whole = model.to_dict()
+    return Record(
+        task=task,
+        kwargs={name: whole[name] for name in parameters if name != "trace" or not isinstance(whole[name], dict)},
+        family=model.family,
+        parameters=whole,
+        algorithm=algorithm,
+        central=central,
+        seed=check_count("seed", seed, 0, MAX_RUN_SEED),
+        settings=settings_for(algorithm, task, model, central, settings).to_dict(),
+        versions=versions(),
+    )
+
+
+@contextlib.contextmanager
+def _sole_writer(folder: Path | None) -> Iterator[None]:
+    if folder is None:
+        yield
+        return
+    try:
+        with filelock.FileLock(folder / ".lock", timeout=0):
+            yield
+    except filelock.Timeout:
+        raise ValueError(f"another process is training in {folder}") from None
+
+
+def execute(run: Run, tensorboard: bool = False, progress: bool | None = False) -> Run:
+    from eh_agents.training.loop import learn, one_thread
+
+    with _sole_writer(run.folder), one_thread():
+        learn(run, tensorboard, progress)
+    return run
+
+
+def train(
+    task: str,
+    algorithm: str = "ppo",
+    *,
+    seed: int = 0,
+    central: bool = False,
+    settings: dict[str, Any] | None = None,
+    folder: PathLike | None = None,
+    overwrite: bool = False,
+    tensorboard: bool = False,
+    progress: bool | None = None,
+    **parameters: Any,
+) -> Run:
+    """Train a reference agent. `settings` override the shipped ones; other keywords are the task's parameters."""
+    require_trainer(tensorboard)
+    if folder is not None:
+        check_free(Path(folder), overwrite)
+    elif tensorboard:
+        raise ValueError("tensorboard needs a folder for its logs")
+    from eh_agents.training.loop import one_thread
+
+    run = Run(plan_run(task, algorithm, seed, central, settings or {}, parameters), None)
+    with one_thread():
+        run.agent  # noqa: B018 (bad settings must show before a folder is made)
+    if folder is not None:
+        with _sole_writer(Path(folder) if Path(folder, ".lock").exists() else None):
+            pass  # never overwrite a run that is still training
+        run.create(Path(folder), overwrite)
+    return execute(run, tensorboard, progress)
+
+
+def resume(
+    folder: PathLike, *, steps: int | None = None, tensorboard: bool = False, progress: bool | None = None
+) -> Run:
+    """Go on from the last checkpoint, to the run's own total of steps or to a new one."""
+    require_trainer(tensorboard)
+    run = load_run(folder)
+    if steps is not None:
+        run.settings = Settings(**{**run.record.settings, "steps": check_count("steps", steps, run.record.steps_done)})
+        run.record.settings = run.settings.to_dict()
+    if run.finished:
+        return run
+    run.record.resumes += 1
+    return execute(run, tensorboard, progress)
