@@ -12,9 +12,9 @@ from typing import Any, Literal
 import numpy as np
 import pydantic
 
-from eh_baselines.access import EVERYTHING, Access
+from eh_baselines.access import CENTRAL, EVERYTHING, Access
 from eh_baselines.errors import ConvergenceWarning, NotApplicableError
-from eh_baselines.scoring import family_module, is_central, score_policy
+from eh_baselines.scoring import family_module, is_central, score_policy, with_predict
 from eh_baselines.solution import Solution
 from eh_envs.model import Model
 from eh_envs.parameters import did_you_mean
@@ -134,9 +134,12 @@ def find(name: str, role: Role, model: Model) -> Entry:
 def solve(name: str, env: Any, /, **options: Any) -> Solution:
     """Compute a baseline for a task id, a model or any view. Nothing is cached."""
     model = make_model(env)
-    result = _run(find(name, "baseline", model), model, options)
+    entry = find(name, "baseline", model)
+    result = _run(entry, model, options)
     if not isinstance(result, Solution):
-        return Solution.of(result, score_policy(result, model, central=is_central(result, model)))
+        central = is_central(result, model, True if CENTRAL in entry.access else None)
+        policy = with_predict(result, model, central)
+        return Solution.of(policy, score_policy(policy, model, central=central))
     if not result.converged:
         gap = "" if result.upper_bound is None else f"; the optimum is at most {result.upper_bound:.6g}"
         message = f"{name} stopped at its limit after {result.iterations} iterations, with {result.value:.6g}{gap}"

@@ -69,6 +69,8 @@ class FunctionPolicy:
             self._batched = False
 
     def predict(self, observation: Array, *_: Any, **__: Any) -> tuple[Array, None]:
+        if np.ndim(observation) == 1:
+            return self.predict(np.asarray(observation)[None])[0][0], None
         if self._batched:
             return np.asarray(self._function(observation)), None
         return np.array([self._function(row) for row in observation]), None

@@ -1,4 +1,4 @@
-"""A sweep's jobs. A job holds all that a worker needs, and its result all that the caller keeps, so no disk is shared."""
+"""A job holds all that a worker needs, and its result all that the caller keeps, so no disk is shared."""
 
 import dataclasses
 import hashlib

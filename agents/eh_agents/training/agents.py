@@ -20,7 +20,8 @@ from eh_envs.views.sb3 import HarvestVecEnv
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "verbose", "_init_setup_model"}
-_HEADS = {"SingleNode": "ordinal", "RandomAccess": "sparing", "SyncAccess": "ordinal", "Scheduling": "per-node"}
+_HEADS = {"SingleNode": "ordinal", "RandomAccess": "sparing", "SyncAccess": "turns", "Scheduling": "per-node"}
+_MAY_BE_ZERO = {"learning_starts", "sde_sample_freq", "gradient_steps"}
 _REWARD_MEMORY = 500
 
 
@@ -52,22 +53,25 @@ def check_options(algorithm: str, settings: Settings) -> None:
     defaults = {name: one.default for name, one in inspect.signature(_CLASSES[algorithm]).parameters.items()}
     for name, value in settings.options.items():
         number = type(value) in (int, float) and math.isfinite(value)
-        if type(defaults[name]) is int and type(value) is not int:
-            raise ValueError(f"{name}={value!r}: must be a whole number")
+        if type(defaults[name]) is int and not (type(value) is int and (value > 0 or name in _MAY_BE_ZERO)):
+            raise ValueError(f"{name}={value!r}: must be a whole number above 0")
         if type(defaults[name]) is float and not (number and 0 <= value <= (1 if name == "gamma" else math.inf)):
             raise ValueError(f"{name}={value!r}: must be a number from 0{' to 1' if name == 'gamma' else ' up'}")
 
 
-def _policy(algorithm: str, model: Model, settings: Settings) -> tuple[Any, dict[str, Any]]:
+def _policy(algorithm: str, model: Model, central: bool, settings: Settings) -> tuple[Any, dict[str, Any]]:
     shape: dict[str, Any] = {"net_arch": list(settings.hidden), "features_extractor_class": networks.CentredFeatures}
     if algorithm in ("dqn", "sac"):
         return "MlpPolicy", shape
     if settings.head not in ("plain", _HEADS[model.family]):
         raise ValueError(f"head={settings.head!r}: {model.family} takes 'plain' or {_HEADS[model.family]!r}")
-    shape |= {"head": settings.head, "nodes": len(model.capacities), "spread": settings.spread}
+    names = model.observation_names * (model.agents if central else 1)
+    turns = [column for column, name in enumerate(names) if name == "my_turn"]
+    shape |= {"head": settings.head, "nodes": len(model.capacities), "spread": settings.spread, "turn_columns": turns}
     if algorithm != "recurrent-ppo":
         return networks.ShapedPolicy, shape
-    head = "plain" if settings.head == "per-node" else settings.head  # an LSTM's state is not one a node
+    # These two read columns of the observation, which an LSTM's state does not have.
+    head = {"per-node": "plain", "turns": "ordinal"}.get(settings.head, settings.head)
     return networks.ShapedRecurrentPolicy, {**shape, "head": head, "lstm_hidden_size": settings.memory}
 
 
@@ -83,7 +87,7 @@ def make_agent(algorithm: str, model: Model, central: bool, settings: Settings, 
         options["batch_size"] = rollout // next(count for count in range(wanted, 0, -1) if rollout % count == 0)
     rate = options["learning_rate"]
     options["learning_rate"] = LinearSchedule(rate, rate * settings.final_rate_share, 1.0)
-    policy, shape = _policy(algorithm, model, settings)
+    policy, shape = _policy(algorithm, model, central, settings)
     try:
         return _CLASSES[algorithm](policy, env, policy_kwargs=shape, seed=seed, device="cpu", **options)
     except AssertionError as error:

@@ -9,6 +9,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, configure
 from threadpoolctl import threadpool_limits
 
+from eh_agents.training.networks import ShapedPolicy
 from eh_agents.training.runs import Point, Run
 from eh_baselines.scoring import score_policy
 from eh_baselines.simulation import SEED_SPACING
@@ -45,6 +46,8 @@ class _Bookkeeper(BaseCallback):
     def _on_rollout_start(self) -> None:
         run, steps = self._run, self.model.num_timesteps
         self._watch.show(steps / run.settings.steps)
+        if isinstance(self.model.policy, ShapedPolicy):
+            self.model.policy.hold_actor(steps < run.settings.warm_up * run.settings.steps)
         points, curve = run.settings.curve_points, run.record.curve
         # Closer together early on, where the curve bends.
         due = len(curve) < points and steps >= run.settings.steps * (len(curve) / points) ** 1.5

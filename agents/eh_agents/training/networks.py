@@ -1,4 +1,4 @@
-"""Parts that fit Stable-Baselines3's networks to these tasks. None of them holds any part of a solution."""
+"""Parts that fit Stable-Baselines3's networks to these tasks. docs/training.md says what each head assumes."""
 
 import math
 from typing import Any
@@ -8,10 +8,11 @@ import torch
 from gymnasium import spaces
 from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, create_mlp
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, MlpExtractor, create_mlp
 from torch import Tensor, nn
 
-_LEAST_SPREAD = 0.15  # in action steps; any less and the logits overflow
+_FIRST_CENTRE = -0.4
+_TURN_WEIGHT = 0.3
 
 
 class CentredFeatures(BaseFeaturesExtractor):
@@ -27,21 +28,30 @@ class CentredFeatures(BaseFeaturesExtractor):
 
 
 class OrdinalHead(nn.Module):
-    """A Gaussian over ordered actions, so that what is learned about one carries over to its neighbours."""
+    """A Gaussian over actions at ordered `places` in [−1, 1], so that what is learned of one helps its neighbours."""
 
-    def __init__(self, inputs: int, heads: int, choices: int, spread: float) -> None:
+    def __init__(self, inputs: int, heads: int, places: Tensor, spread: float, least_spread: float) -> None:
         super().__init__()
         self.shape = nn.Linear(inputs, 2 * heads)
-        self.places, self.spread = torch.linspace(-1, 1, choices), spread
-        self.least = _LEAST_SPREAD * 2 / (choices - 1)
-        with torch.no_grad():
-            self.shape.weight.mul_(0.01)
-            self.shape.bias.copy_(torch.tensor([-0.4] * heads + [0.0] * heads))
+        self.places, self.spread, self.least_spread = places, spread, least_spread
+        self.shape.weight.data *= 0.01
+        self.shape.bias.data = torch.tensor([_FIRST_CENTRE] * heads + [0.0] * heads)
 
     def forward(self, latent: Tensor) -> Tensor:
         centre, width = self.shape(latent).unsqueeze(-1).chunk(2, dim=-2)
-        spread = self.least + self.spread * torch.exp(width.clamp(max=3.0))
+        spread = self.least_spread + self.spread * torch.exp(width.clamp(max=3.0))
         return (-0.5 * ((self.places - centre) / spread).square()).flatten(-2)
+
+
+class ShortcutBody(MlpExtractor):
+    """The actor's last layer gets some `columns` of the observation too."""
+
+    def __init__(self, features: int, hidden: list[int], columns: list[int]) -> None:
+        super().__init__(features, hidden, nn.Tanh, "cpu")
+        self.columns, self.latent_dim_pi = torch.tensor(columns), self.latent_dim_pi + len(columns)
+
+    def forward_actor(self, features: Tensor) -> Tensor:
+        return torch.cat([self.policy_net(features), features[..., self.columns]], dim=-1)
 
 
 class PerNodeBody(nn.Module):
@@ -65,36 +75,52 @@ class PerNodeBody(nn.Module):
 
 
 class ShapedPolicy(ActorCriticPolicy):
-    """`head` is one of `Settings.head`. "sparing" starts from sending in one slot out of `nodes`."""
+    """`head` is one of `Settings.head`. `turn_columns` say where each controlled node's turn is observed."""
 
-    def __init__(self, *args: Any, head: str, nodes: int, spread: float, **kwargs: Any) -> None:
-        self.head, self.nodes, self.spread = head, nodes, spread
-        super().__init__(*args, log_std_init=math.log(max(spread, 1e-3)), **kwargs)
+    mlp_extractor: Any
+    action_net: Any
+
+    def __init__(
+        self, *args: Any, head: str, nodes: int, spread: float, turn_columns: list[int], **kwargs: Any
+    ) -> None:
+        self.head, self.nodes, self.spread, self.turn_columns = head, nodes, spread, turn_columns
+        super().__init__(*args, **{**kwargs, "log_std_init": math.log(max(spread, 1e-3))})
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        parameters = {**super()._get_constructor_parameters(), "head": self.head}
-        del parameters["log_std_init"]
-        return {**parameters, "nodes": self.nodes, "spread": self.spread}
+        own = {name: getattr(self, name) for name in ("head", "nodes", "spread", "turn_columns")}
+        return {**super()._get_constructor_parameters(), **own}
+
+    def hold_actor(self, held: bool) -> None:
+        for name, parameter in self.named_parameters():
+            parameter.requires_grad_(not held or "value_net" in name or "critic" in name)
 
     def _build_mlp_extractor(self) -> None:
         super()._build_mlp_extractor()
         if self.head == "per-node":
-            self.mlp_extractor = PerNodeBody(self.nodes, self.features_dim // self.nodes, self.net_arch)  # type: ignore[assignment, arg-type]
+            self.mlp_extractor = PerNodeBody(self.nodes, self.features_dim // self.nodes, list(self.net_arch))  # type: ignore[arg-type]
+        elif self.head == "turns":
+            self.mlp_extractor = ShortcutBody(self.features_dim, list(self.net_arch), self.turn_columns)  # type: ignore[arg-type]
 
     def _build(self, lr_schedule: Any) -> None:
         super()._build(lr_schedule)
-        space = self.action_space
-        sizes = np.atleast_1d(getattr(space, "nvec", getattr(space, "n", 0)))
-        with torch.no_grad():
-            if self.head == "per-node":
-                self.mlp_extractor.actor[-1].weight.mul_(0.01)  # type: ignore[index, union-attr, operator]
-                self.action_net = nn.Tanh() if isinstance(space, spaces.Box) else nn.Identity()
-            elif self.head == "ordinal" and isinstance(space, spaces.Box):
-                self.action_net.bias.fill_(-0.4)  # type: ignore[operator]
-            elif self.head == "ordinal":
-                self.action_net = OrdinalHead(self.mlp_extractor.latent_dim_pi, len(sizes), int(sizes[0]), self.spread)
-            elif self.head == "sparing":
-                self.action_net.bias[1::2] = -math.log(self.nodes)  # type: ignore[operator]
+        space, inputs = self.action_space, self.mlp_extractor.latent_dim_pi
+        sizes = np.atleast_1d(getattr(space, "nvec", getattr(space, "n", 2)))
+        heads, steps = len(sizes), torch.linspace(0, 1, int(sizes[0]))
+        if self.head == "per-node":
+            self.mlp_extractor.actor[-1].weight.data *= 0.01
+            self.action_net = nn.Tanh() if isinstance(space, spaces.Box) else nn.Identity()
+        elif self.head == "sparing":
+            self.action_net.bias.data[1::2] = -math.log(self.nodes)
+        elif self.head == "ordinal" and isinstance(space, spaces.Box):
+            self.action_net.bias.data.fill_(_FIRST_CENTRE)
+        elif self.head == "ordinal":
+            self.action_net = OrdinalHead(inputs, heads, 2 * steps - 1, self.spread, 0.3 * float(steps[1]))
+        elif self.head == "turns":
+            # On a root scale, since small send probabilities differ most.
+            self.action_net = OrdinalHead(
+                inputs, heads, 2 * steps.sqrt() - 1, self.spread, 0.42 * float(steps[1]) ** 0.5
+            )
+            self.action_net.shape.weight.data[:heads, -heads:] = _TURN_WEIGHT * torch.eye(heads)
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
 

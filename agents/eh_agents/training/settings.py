@@ -9,7 +9,7 @@ from gymnasium import spaces
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from eh_envs.model import Model
-from eh_envs.parameters import Parameters, did_you_mean
+from eh_envs.parameters import Parameters, Probability, did_you_mean
 
 ALGORITHMS = ("ppo", "a2c", "dqn", "sac", "recurrent-ppo")
 
@@ -20,12 +20,14 @@ class Settings(Parameters):
     steps: PositiveInt
     rows: PositiveInt
     hidden: tuple[PositiveInt, ...]
-    head: Literal["plain", "ordinal", "sparing", "per-node"]
+    head: Literal["plain", "ordinal", "sparing", "turns", "per-node"]
     # The first standard deviation of an ordinal or Box action, on a scale of [-1, 1].
     spread: NonNegativeFloat
     credit: Literal["team", "difference"]
     # The learning rate falls linearly to this share of its first value.
     final_rate_share: NonNegativeFloat
+    # The share of the steps in which only the critic learns. Before it has, energy looks free to the actor.
+    warm_up: Probability
     memory: PositiveInt
     curve_points: NonNegativeInt
     options: dict[str, Any]

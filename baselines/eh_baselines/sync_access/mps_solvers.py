@@ -24,7 +24,7 @@ from eh_baselines.sync_access.wcsp_backup import WcspBackup, check_installed
 from eh_envs.arrays import Array
 from eh_envs.sync_access.model import SyncAccessModel
 
-_SECONDS = {True: 45.0, False: 270.0}
+_SECONDS = {True: 40.0, False: 240.0}
 _FIRST_BRANCHES, _MOST_BRANCHES = 500, 2_000_000
 
 
@@ -131,7 +131,7 @@ def mps_wcsp(
     *,
     horizon: PositiveInt | None = None,
     max_trials: PositiveInt | None = None,
-    max_iterations: PositiveInt = 2,
+    max_iterations: PositiveInt = 1,
     time_limit: PositiveFloat | None = None,
     tolerance: NonNegativeFloat = 1e-6,
     warm_start: bool = True,

@@ -22,8 +22,12 @@ _SECONDS_A_PROBLEM = 5
 _WORTHWHILE = 1e-7
 
 
+def is_installed() -> bool:
+    return importlib.util.find_spec("pytoulbar2") is not None
+
+
 def check_installed() -> None:
-    if importlib.util.find_spec("pytoulbar2") is None:
+    if not is_installed():
         raise NotApplicableError("pytoulbar2 is missing (it has no wheel for Windows); use 'mps' or 'best-response'")
 
 

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP_INSTALL = -m pip install --quiet --disable-pip-version-check
+
+.PHONY: install demo test test-ray test-rllib test-install benchmark leaderboard
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(PIP_INSTALL) -c constraints.txt -e '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/eh-bench compare EH/SingleNode-v0 --train ppo
+
+test: install
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# Ray's tests run in a network namespace that has only loopback (Linux).
+test-ray: install
+	$(BIN)/python $(PIP_INSTALL) -c constraints.txt -e '.[ray]'
+	scripts/offline $(BIN)/pytest -q tests/eh_agents/ray_cluster.py
+
+.venv-rllib/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-rllib
+	grep -v '^gymnasium=' constraints.txt > .venv-rllib/constraints.txt
+	.venv-rllib/bin/python $(PIP_INSTALL) -c .venv-rllib/constraints.txt -e '.[dev]' 'ray[rllib]' gymnasium==1.2.2
+	touch $@
+
+test-rllib: .venv-rllib/installed
+	.venv-rllib/bin/pytest -q -n 2 tests/eh_envs
+	scripts/offline .venv-rllib/bin/python examples/rllib_multi_agent.py
+
+test-install:
+	scripts/check-install $(PYTHON)
+
+benchmark: install
+	$(BIN)/python $(PIP_INSTALL) -c constraints.txt -e '.[benchmark]'
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/solvers.py
+
+leaderboard: install
+	$(BIN)/python benchmarks/leaderboard.py --train

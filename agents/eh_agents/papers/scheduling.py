@@ -1,0 +1,48 @@
+"""Blasco, Gündüz and Dohler. The discounted value runs for ever; the paper's 200 slots leave out 1e-9 of it."""
+
+import numpy as np
+
+from eh_agents.papers.results import Claim, Figure, Panel, Results, loss, values
+
+TASK = "EH/Scheduling-v0"
+_DISCOUNTED = {"discount": 0.9}
+# The paper says "similar to" and "lower than" the optimum. This many per cent divides the two.
+_SIMILAR = 1.5
+
+
+def _throughput(quick: bool) -> Results:
+    stays, panels = np.linspace(0.5, 0.9, 5 if quick else 9).round(2), []
+    for p00 in (0.9, 0.5):
+        points = [{"p00": p00, "p11": p11} for p11 in stays]
+        lines = {
+            name: values(name, TASK, points, _DISCOUNTED) for name in ("optimal", "myopic", "round-robin", "random")
+        }
+        panels.append(Panel("p11", "discounted throughput", stays, lines, f"p00 = {p00}"))
+        for name in ("myopic", "round-robin"):
+            losses = loss(lines[name], lines["optimal"])
+            verdict, holds = (
+                ("falls short of", losses.min() > _SIMILAR) if p00 == 0.9 else ("is near", losses.max() < _SIMILAR)
+            )
+            computed = f"loses {abs(losses.min()):.1f}% to {losses.max():.1f}%"
+            yield Claim(f"At p00 = {p00}, {name} {verdict} the optimum ({_SIMILAR}% taken as near)", computed, holds)
+    yield Figure(3, "3 nodes, discount 0.9", panels)
+
+
+def _theorems(quick: bool) -> Results:
+    sticky = [{"p00": 0.9, "p11": 0.9}, {"p00": 0.6, "p11": 0.7}]
+    cases = {
+        "Theorem 5 with p11 ≥ p01 (half duplex)": [{**source, "variant": "half-duplex"} for source in sticky],
+        "Theorem 5 as printed (2 nodes, p00 = p11 = 0.1)": [
+            {"variant": "half-duplex", "nodes": 2, "p00": 0.1, "p11": 0.1, "restart_prob": 1.0}
+        ],
+        "Theorem 6 (harvest state unseen)": [{**source, "observe_harvest": False} for source in sticky],
+        "Without batteries and with p11 ≥ p01": [{**source, "variant": "batteryless"} for source in sticky],
+    }
+    for text, points in cases.items():
+        myopic, optimal = (values(name, TASK, points, _DISCOUNTED) for name in ("myopic", "optimal"))
+        worst = (optimal - myopic).argmax()
+        computed = f"{myopic[worst]:.4f} against {optimal[worst]:.4f}"
+        yield Claim(f"{text}: myopic is optimal", computed, optimal[worst] - myopic[worst] < 1e-6)
+
+
+PARTS = (_throughput, _theorems)

@@ -1,0 +1,46 @@
+"""The internal layer slot by slot, for both SYNC papers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eh_agents.papers.results import Panel, solution
+from eh_baselines.sync_access import network
+from eh_envs.arrays import Array
+
+TASK = "EH/SyncAccess-v0"
+SLOTS = 60
+
+
+class Course(NamedTuple):
+    """[slot, node] means under the parametric policy."""
+
+    send: Array
+    battery: Array
+
+    @property
+    def overlap(self) -> float:
+        """In the later slots, the quieter node's send probability over the louder's: 0 where they take turns."""
+        late = self.send[SLOTS // 2 :]
+        return float(late.min(axis=1).sum() / late.max(axis=1).sum())
+
+
+def course(quick: bool, **parameters: Any) -> Course:
+    policy = solution("mps-parametric", TASK, {"max_trials": 2 if quick else 10}, episodic=True, **parameters).policy
+    model, means = policy.model, []
+    marginals = network.start_marginals(model)[None]
+    for rule in policy.plans[0, :SLOTS]:
+        send, earn = network.sends_and_earns(model, rule[None])
+        means.append([(marginals * send).sum(axis=(0, 2)), marginals[0] @ np.arange(marginals.shape[2])])
+        marginals = network.play_slot(network.network_of(model), marginals, send, earn)[0]
+    return Course(*np.swapaxes(means, 0, 1))
+
+
+def send_panel(title: str, played: Course) -> Panel:
+    lines = {f"node {node}": send for node, send in enumerate(played.send.T)}
+    return Panel("slots since the SYNC", "send probability", np.arange(SLOTS), lines, title)
+
+
+def battery_panel(title: str, courses: dict[str, Course]) -> Panel:
+    lines = {f"node {node}, {name}": one.battery[:, node] for name, one in courses.items() for node in range(2)}
+    return Panel("slots since the SYNC", "mean battery level", np.arange(SLOTS), lines, title)

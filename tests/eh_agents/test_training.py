@@ -1,0 +1,128 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from stable_baselines3 import PPO
+
+import eh_baselines
+from eh_agents import evaluate, load_run, resume, train
+from eh_baselines.simulation import MAX_RUN_SEED, SEED_SPACING, scoring_seed
+
+TINY = {"steps": 1024, "rows": 8, "curve_points": 0}
+OFF_POLICY = {**TINY, "steps": 256, "learning_starts": 64, "batch_size": 32}
+TASK = "EH/RandomAccess-v0"
+
+
+def weights(run):
+    return torch.cat([one.flatten() for one in run.agent.policy.parameters()])
+
+
+@pytest.mark.parametrize(
+    ("task", "settings", "parameters", "rival", "share"),
+    [
+        ("EH/SingleNode-v0", {"steps": 700_000}, {"capacity": 60}, "local-search", 0.98),
+        ("EH/RandomAccess-v0", {"steps": 500_000}, {}, "sne", 0.99),
+        ("EH/Scheduling-v0", {"steps": 100_000}, {}, "optimal", 0.99),
+    ],
+)
+def test_ppo_nears_the_baseline_on_part_of_its_budget(task, settings, parameters, rival, share):
+    run = train(task, settings={**settings, "curve_points": 0}, **parameters)
+    assert evaluate(run.agent, run.model).value >= share * eh_baselines.solve(rival, run.model).value
+
+
+@pytest.mark.parametrize(
+    ("task", "algorithm", "settings", "others"),
+    [
+        ("EH/SyncAccessEpisodic-v0", "ppo", {**TINY, "warm_up": 0.5}, {}),
+        ("EH/SyncAccess-v0", "ppo", TINY, {"central": True, "nodes": 3}),
+        ("EH/RandomAccess-v0", "A2C", TINY, {"central": True}),
+        ("EH/SchedulingLarge-v0", "a2c", TINY, {}),
+        ("EH/SingleNode-v0", "ppo", TINY, {"continuous": True}),
+        ("EH/SingleNodeBlind-v0", "RecurrentPPO", TINY, {}),
+        ("EH/Scheduling-v0", "recurrent-ppo", TINY, {}),
+        ("EH/SyncAccess-v0", "dqn", OFF_POLICY, {}),
+        ("EH/SingleNode-v0", "sac", OFF_POLICY, {"continuous": True}),
+    ],
+)
+def test_a_run_opens_whole_and_resumes(tmp_path, task, algorithm, settings, others):
+    run = train(task, algorithm, settings=settings, folder=tmp_path / "run", **others)
+    loaded = load_run(tmp_path / "run")
+    assert loaded.record == run.record and loaded.model == run.model and loaded.finished
+    assert torch.equal(weights(loaded), weights(run))
+    longer = resume(tmp_path / "run", steps=2 * run.record.steps_done)
+    assert load_run(tmp_path / "run").agent.num_timesteps == longer.record.steps_done >= 2 * run.record.steps_done
+    assert not torch.equal(weights(longer), weights(run))
+
+
+def test_a_seed_fixes_the_run_and_owns_its_worlds():
+    first, again, other = (train(TASK, seed=seed, settings={**TINY, "rows": 40}) for seed in (1, 1, 2))
+    assert torch.equal(weights(first), weights(again))
+    keys = [set(run.agent.env.unwrapped._worlds.state["episode_key"].tolist()) for run in (first, other)]
+    assert len(keys[0] | keys[1]) == 8
+    assert scoring_seed(0) >= SEED_SPACING * (MAX_RUN_SEED + 1)
+
+
+def test_stable_baselines3_loads_the_checkpoint_itself(tmp_path):
+    run = train(TASK, settings=TINY, folder=tmp_path, tensorboard=True)
+    assert evaluate(PPO.load(tmp_path / "checkpoint.zip"), TASK) == evaluate(run.agent, TASK)
+    assert list((tmp_path / "tensorboard").glob("events.*"))
+
+
+def test_nothing_is_overwritten_unasked(tmp_path):
+    train(TASK, settings=TINY, folder=tmp_path / "run")
+    with pytest.raises(ValueError, match="already holds a run"):
+        train(TASK, seed=1, settings=TINY, folder=tmp_path / "run")
+    with pytest.raises(ValueError, match="n_step"):
+        train(TASK, seed=1, settings={"n_step": 3}, folder=tmp_path / "run", overwrite=True)
+    with pytest.raises(ValueError, match="is not a run"):
+        train(TASK, settings=TINY, folder=tmp_path, overwrite=True)
+    assert load_run(tmp_path / "run").record.seed == 0
+    train(TASK, seed=1, settings=TINY, folder=tmp_path / "run", overwrite=True)
+    assert load_run(tmp_path / "run").record.seed == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        ("run.json", '{"format": 2}', "format 2.*upgrade"),
+        ("run.json", '{"format": 1}', "damaged: task"),
+        ("run.json", "{", "damaged"),
+        ("checkpoint.zip", "PK", "checkpoint.zip is missing, damaged"),
+    ],
+)
+def test_a_damaged_or_newer_run_is_named(tmp_path, name, content, words):
+    train(TASK, settings=TINY, folder=tmp_path)
+    (tmp_path / name).write_text(content)
+    with pytest.raises(ValueError, match=words):
+        assert load_run(tmp_path).agent
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).with_name("stored").glob("format-1/runs/*")), ids=lambda path: path.name
+)
+def test_a_run_of_format_1_keeps_its_score(folder):
+    stored = json.loads((folder.parents[1] / "results" / f"{folder.name}.json").read_text())["rows"][0]
+    run = load_run(folder)
+    assert evaluate(run.agent, run.model).value == pytest.approx(stored["value"], rel=1e-4)
+
+
+def test_ctrl_c_leaves_a_usable_checkpoint(tmp_path):
+    folder = tmp_path / "run"
+    command = [sys.executable, "-m", "eh_agents", "train", TASK, "--out", folder, "--hp", "curve_points=200"]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        while process.poll() is None and not (folder.exists() and load_run(folder).record.steps_done):
+            time.sleep(0.05)
+        with pytest.raises(ValueError, match="another process"):
+            resume(folder)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.communicate()[1] and process.returncode == 130
+    run = load_run(folder)
+    assert not run.finished and run.agent.num_timesteps > 0
+    assert resume(folder, steps=run.agent.num_timesteps + 1).finished

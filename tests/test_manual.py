@@ -1,0 +1,78 @@
+"""The README, the docs and the examples run as written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import gymnasium
+import pytest
+
+from eh_agents import evaluate
+from eh_agents.training.outside import train_outside
+from eh_baselines import registry
+from eh_envs import make_model
+from eh_envs.registry import families, model_class
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def _sandbox(tmp_path, monkeypatch):
+    """An empty folder, and registries that forget what a snippet adds."""
+    monkeypatch.chdir(tmp_path)
+    for family in families():
+        registry.entries(model_class(family)())
+    monkeypatch.setattr(registry, "_ENTRIES", {key: dict(entries) for key, entries in registry._ENTRIES.items()})
+    known = set(gymnasium.registry)
+    yield
+    for task in set(gymnasium.registry) - known:
+        del gymnasium.registry[task]
+
+
+@pytest.mark.usefixtures("_sandbox")
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_a_pages_snippets_run(page):
+    names = {"__name__": "snippet"}
+    for snippet in snippets(page):
+        exec(compile(snippet, str(page), "exec"), names)
+    assert len(names) > 2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("family", families())
+def test_a_familys_page_names_every_parameter_baseline_and_bound(family):
+    page = re.sub(r"(?<=.)([A-Z])", r"-\1", family).lower()
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    names = [*model_class(family).model_fields, *(entry.name for entry in registry.entries(model_class(family)()))]
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_the_leaderboard_is_that_of_the_committed_results(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    pages = runpy.run_path(str(ROOT / "benchmarks" / "leaderboard.py"))["pages"]()
+    assert {path: path.read_text(encoding="utf-8") for path in pages} == pages
+
+
+@pytest.mark.usefixtures("_sandbox")
+@pytest.mark.parametrize("name", ["sb3_ppo", "sb3_dqn", "recurrent_ppo", "supersuit_ppo"])
+def test_an_example_runs(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "500"])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert re.search(r"\d\.\d{4}", capsys.readouterr().out)
+
+
+def test_the_example_algorithm_beats_round_robin(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    model = make_model("EH/Scheduling-v0")
+    assert evaluate(train_outside("own_algorithm:hill_climb", model, False, 0, {}), model).value > 1.2
