@@ -1,7 +1,7 @@
 """Whittle's index: the charge for a scheduling at which a lone node would as soon wait.
 
 Each state's index is interpolated between the charges at which it changes its mind, first on an even grid and
-then on the indices found. The arm is indexable if no state goes back to being scheduled as the charge rises;
+then on finer ones. The arm is indexable if no state goes back to being scheduled as the charge rises;
 that is checked on the same grids.
 """
 
@@ -18,6 +18,7 @@ from eh_envs.arrays import Array
 from eh_envs.scheduling.model import SchedulingModel
 
 _GRID = 400
+_REFINEMENTS = 4
 
 
 def whittle_index(arm: Arm, discount: float) -> tuple[Array, bool]:
@@ -29,18 +30,19 @@ def whittle_index(arm: Arm, discount: float) -> tuple[Array, bool]:
     reach = arm.model.storage + 1.0
     while advantages(-reach).min() < 0 or advantages(reach).max() >= 0:
         reach *= 2
-    even = charges = np.linspace(-reach, reach, _GRID)
-    index, indexable = np.zeros(len(arm.rewards)), True
-    for _ in range(3):
-        before, given_up = advantages(-reach), np.zeros(len(index), bool)
+    charges, indexable = np.linspace(-reach, reach, _GRID), True
+    index, brackets = np.zeros(len(arm.rewards)), np.tile([-reach, reach], (len(arm.rewards), 1))
+    for _ in range(_REFINEMENTS + 1):
+        before, given_up = advantages(charges[0]), np.zeros(len(index), bool)
         for low, high in itertools.pairwise(charges):
             after = advantages(high)
-            crossing = (before >= 0) & (after < 0)
+            crossing = (before >= 0) & (after < 0) & (low >= brackets[:, 0]) & (high <= brackets[:, 1])
             index[crossing] = low + (high - low) * before[crossing] / (before - after)[crossing]
+            brackets[crossing] = low, high
             indexable &= not (given_up & (after > 1e-6 * reach)).any()
             before, given_up = after, given_up | (after < -1e-6 * reach)
-        found = np.unique(index.round(7))
-        charges = np.union1d(even, found[:: len(found) // _GRID + 1])
+        distinct = np.unique(brackets, axis=0)
+        charges = np.unique(np.linspace(*distinct[:: 4 * len(distinct) // _GRID + 1].T, 5))
     return index.round(6), indexable
 
 
@@ -49,5 +51,5 @@ def whittle(model: SchedulingModel, *, discount: Discount = 1.0) -> Solution:
     arm = Arm(model)
     index, indexable = whittle_index(arm, discount)
     if not indexable:
-        warnings.warn("these nodes are not indexable: each state gets the highest charge that it pays", stacklevel=2)
+        warnings.warn("these nodes are not indexable: each state gets the first charge that it refuses", stacklevel=2)
     return policy_solution(IndexPolicy(arm, index), discount, details={"indexable": indexable})

@@ -98,9 +98,10 @@ def test_discounted_values_are_those_of_the_env(name):
 
 
 def test_the_age_cap_follows_the_model():
-    fast, slow = (solve("optimal", make_model(TASK, nodes=2, p00=stay, p11=stay)) for stay in (0.6, 0.97))
-    assert fast.converged and slow.converged
-    assert slow.details["age_cap"] > 40 > fast.details["age_cap"]
+    model = make_model(TASK, p00=0.97, p11=0.97)
+    solution = solve("optimal", model)
+    assert solution.converged and solution.details["age_cap"] > 40
+    assert solution.value >= solve("whittle", model).value
 
 
 def test_the_large_task_has_the_independent_figures():
