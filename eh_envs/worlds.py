@@ -131,6 +131,10 @@ class Worlds(ABC, Generic[ModelType]):
         self.kernel.observe(*self._arguments, observations)
         return observations
 
+    def blank_records(self, count: int) -> tuple[Records, Records]:
+        """The state and nodes of made-up worlds, to be filled in for `observations_of`."""
+        return np.zeros(count, self.kernel.WORLD), np.zeros((count, self._node_records()), self.kernel.NODE)
+
     def observations_of(self, state: Records, nodes: Records) -> Array:
         """What agents would see in these made-up states."""
         observations = np.empty((len(state), self.observation_shape[1]), np.float32)

@@ -17,6 +17,7 @@ from eh_baselines.errors import NotApplicableError
 from eh_baselines.scoring import is_central, memoryless_rule, score_policy, with_predict
 from eh_envs.model import Model
 from eh_envs.registry import make_model
+from eh_envs.traces.replay import ReplayingModel
 
 FORMAT = 1
 _CSV_FIELDS = ("name", "role", "value", "stderr", "interval", "exact", "privileged", "share", "gap", "bound", "sees")
@@ -150,10 +151,10 @@ def compare(
         policies["learned", str(name)] = with_predict(agent, model, is_central(agent, model, is_controller))
     known = references(model, include, cache, progress)
     policies |= {("baseline", name): policy for name, policy in known.policies.items()}
-    if model.replays_trace:
+    if isinstance(model, ReplayingModel) and model.replays_trace:
         known.notes.append(
             f"Baselines are designed on the fitted chain; all are scored on the {model.trace_part} part."
-        )  # type: ignore[attr-defined]
+        )
     rows = _ranked(learned, known.rows, model, known.notes)
     name = task if isinstance(task, str) else getattr(getattr(task, "spec", None), "id", model.family)
     result = Comparison(name, shown_kwargs(model, parameters), model, rows, known.notes, policies, curves)

@@ -35,7 +35,7 @@ class Row:
 
     @classmethod
     def of(cls, score: Score, access: Access, **fields: Any) -> "Row":
-        figures = {"value": float(score.value), "stderr": score.stderr, "interval": score.interval}
+        figures: dict[str, Any] = {"value": float(score.value), "stderr": score.stderr, "interval": score.interval}
         return cls(**figures, exact=score.exact, metrics=score.metrics, access=sorted(access), **fields)
 
 

@@ -93,7 +93,6 @@ class SingleNodeModel(ReplayingModel):
                 )
             if self.harvest_rate == 0:
                 raise ValueError("trace holds under one quantum in its training part; use a smaller quantum")
-            self._warn_if_set(("harvest",), "with a trace")
         elif self.harvest_laws is not None:
             if max(map(len, self.harvest_laws)) > MAX_QUANTA_A_SLOT + 1:
                 raise ValueError(f"harvest_laws go past the limit of {MAX_QUANTA_A_SLOT:,} quanta a slot")

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from eh_envs.arrays import Array, Records
-from eh_envs.compiling import lean
+from eh_envs.compiling import inlined, lean
 from eh_envs.streams import STREAM_FIELDS, begin_episode, pair, reserve, start_level, unit
 
 WORLD = np.dtype(
@@ -32,6 +32,34 @@ HARDWARE = np.dtype(
 )
 
 
+# The observation's own entries, before every node's battery at the last SYNC.
+_OWN = 7
+
+
+@inlined
+def _observe(count: int, age_scale: float, hardware: Records, state: Records, nodes: Records, seen: Array) -> None:
+    width, shared = np.uint64(seen.shape[1] // count), np.uint64(_OWN)
+    for row in range(len(state)):
+        age = state[row].age
+        turn, recency = np.int64(np.uint32(age) % np.uint32(count)), np.float32(age_scale / (age_scale + age))
+        for index in range(count):
+            seen[row, shared + np.uint64(index)] = nodes[row, index].sync_battery * hardware[index].level_scale
+        for index in range(count):
+            node, own, first = nodes[row, index], hardware[index], np.uint64(index) * width
+            level, richer = node.sync_battery, 0
+            for other in range(count):
+                richer += nodes[row, other].sync_battery + (other < index) > level
+            for other in range(np.uint64(count if index else 0)):
+                seen[row, first + shared + other] = seen[row, shared + other]
+            seen[row, first] = node.battery * own.level_scale
+            seen[row, first + np.uint64(1)] = node.battery >= own.cost
+            seen[row, first + np.uint64(2)] = own.identity
+            seen[row, first + np.uint64(3)] = recency
+            seen[row, first + np.uint64(4)] = turn == index
+            seen[row, first + np.uint64(5)] = turn == richer
+            seen[row, first + np.uint64(6)] = seen[row, shared + np.uint64(index)]
+
+
 @lean
 def observe(
     age_scale: float,
@@ -43,27 +71,14 @@ def observe(
     observations: Array,
 ) -> None:
     count, period = len(hardware), len(sync_bits)
-    seen = observations.reshape(len(state), count, observations.shape[1] // count)
-    for row in range(len(state)):
-        world = state[row]
-        turn = np.int64(np.uint32(world.age) % np.uint32(count))
-        recency = age_scale / (age_scale + world.age)
-        for index in range(count):
-            node, own = nodes[row, index], hardware[index]
-            richer = 0
-            for other in range(count):
-                level = nodes[row, other].sync_battery
-                seen[row, index, np.uint64(7 + other)] = level * hardware[other].level_scale
-                richer += level + (other < index) > node.sync_battery
-            seen[row, index, 0] = node.battery * own.level_scale
-            seen[row, index, 1] = node.battery >= own.cost
-            seen[row, index, 2] = own.identity
-            seen[row, index, 3] = recency
-            seen[row, index, 4] = turn == index
-            seen[row, index, 5] = turn == richer
-            seen[row, index, 6] = node.sync_battery * own.level_scale
-            if period > 1:
-                seen[row, index, 7 + count] = world.phase / (period - 1)
+    # With the paper's two nodes as a constant, the compiler unrolls the loops over them.
+    if count == 2:
+        _observe(2, age_scale, hardware, state, nodes, observations)
+    else:
+        _observe(count, age_scale, hardware, state, nodes, observations)
+    for row in range(len(state) if period > 1 else 0):
+        for column in range(_OWN + count, observations.shape[1], _OWN + count + 1):
+            observations[row, column] = state[row].phase / (period - 1)
 
 
 @lean
@@ -90,25 +105,17 @@ def restart(
             node.sent = node.harvest = node.wasted = False
 
 
-@lean
-def advance(
-    age_scale: float,
+@inlined
+def _play(
+    count: int,
     hardware: Records,
     send_bits: Array,
     sync_bits: Array,
     state: Records,
     nodes: Records,
     actions: Array,
-    observations: Array,
     rewards: Array,
-) -> bool:
-    count = len(hardware)
-    valid: bool | np.bool_ = True
-    for action in actions.reshape(-1):
-        valid &= np.uint64(action) < np.uint64(len(send_bits))
-    if not valid:
-        return False
-
+) -> None:
     for row in range(len(state)):
         world = state[row]
         words = reserve(world, count + 1)
@@ -128,10 +135,37 @@ def advance(
             node.sent, node.harvest, node.fading_bits = sent, harvest, fading_bits
         world.phase, world.sync, world.collision = phase, sync, senders > 1
         world.age = (world.age + 1) * (1 - sync)
-        rewards[row] = 0.0
-        if senders == 1:
-            own = hardware[sender]
-            rewards[row] = own.weight * math.log(1 - own.snr * math.log(unit(nodes[row, sender].fading_bits)))
+        rewards[row] = (senders == 1) * (sender + 1)  # for now, who earns
+    # Apart, so that the branch on a coin toss does not stall the loop above.
+    for row in range(len(state)):
+        if rewards[row]:
+            lone = np.uint64(rewards[row] - 1)
+            own, fading = hardware[lone], -math.log(unit(nodes[row, lone].fading_bits))
+            rewards[row] = own.weight * math.log(1 + own.snr * fading)
 
+
+@lean
+def advance(
+    age_scale: float,
+    hardware: Records,
+    send_bits: Array,
+    sync_bits: Array,
+    state: Records,
+    nodes: Records,
+    actions: Array,
+    observations: Array,
+    rewards: Array,
+) -> bool:
+    count = len(hardware)
+    valid: bool | np.bool_ = True
+    for action in actions.reshape(-1):
+        valid &= np.uint64(action) < np.uint64(len(send_bits))
+    if not valid:
+        return False
+
+    if count == 2:
+        _play(2, hardware, send_bits, sync_bits, state, nodes, actions, rewards)
+    else:
+        _play(count, hardware, send_bits, sync_bits, state, nodes, actions, rewards)
     observe(age_scale, hardware, send_bits, sync_bits, state, nodes, observations)
     return True

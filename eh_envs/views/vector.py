@@ -50,7 +50,7 @@ class HarvestVectorEnv(VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._mask_names = [f"_{name}" for name, _ in self._worlds.info_views]
-        self._all_present = np.ones((len(self._mask_names), self.num_envs), np.bool_)
+        self._all_present = np.ones(self.num_envs, np.bool_)
         self._started = False
         self._ended: Array | None = None
 
@@ -96,7 +96,10 @@ class HarvestVectorEnv(VectorEnv[Array, Array, Array]):
             observations, ended = self._worlds.observe(), None
         self._ended = ended
         info = self._worlds.info()
-        info.update(zip(self._mask_names, self._all_present.copy(), strict=True), **final)
+        for name in self._mask_names:
+            info[name] = self._all_present.copy()
+        if final:
+            info |= final
         if self.render_mode == "human":
             self.render()
         return observations, rewards, terminated, truncated, info

@@ -41,7 +41,7 @@ def list_tasks(
             return
         model = make_model(task, **options.task_parameters(set_))
         parameters = shown_kwargs(model, type(model).model_fields)
-        offered = [
+        offered: list[dict[str, Any]] = [
             {
                 "name": one.name,
                 "role": one.role,
@@ -54,7 +54,7 @@ def list_tasks(
         emit({"format": FORMAT, "env": task, "parameters": parameters, "rows": offered})
         rows = [
             [one["name"], one["role"], one["sees"], ", ".join(one["options"]), one["why_not"] or ""] for one in offered
-        ]  # type: ignore[arg-type, list-item]
+        ]
         facts = [tables.task_label("Parameters:", parameters), f"An agent's action: {model.agent_action_space()}"]
         if not json:
             header = ["", "role", "sees, or covers", "options", "does not apply because"]

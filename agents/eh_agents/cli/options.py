@@ -95,7 +95,7 @@ def reads_trace(command: Callable[..., None]) -> Callable[..., None]:
         reading = {name: value for name in _READING if (value := options.pop(name)) is not None}
         command(**{**options, "trace": _loaded(options["trace"], reading)})
 
-    added = {name: Annotated[kind | None, Option(help=f"Trace: {text}")] for name, (kind, text) in _READING.items()}  # type: ignore[valid-type]
+    added = {name: Annotated[kind | None, Option(help=f"Trace: {text}")] for name, (kind, text) in _READING.items()}
     signature, keyword = inspect.signature(command), inspect.Parameter.KEYWORD_ONLY
     extra = [inspect.Parameter(name, keyword, default=None, annotation=kind) for name, kind in added.items()]
     wrapper.__signature__ = signature.replace(parameters=[*signature.parameters.values(), *extra])  # type: ignore[attr-defined]

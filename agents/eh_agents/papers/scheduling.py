@@ -1,5 +1,7 @@
 """Blasco, Gündüz and Dohler. The discounted value runs for ever; the paper's 200 slots leave out 1e-9 of it."""
 
+from typing import Any
+
 import numpy as np
 
 from eh_agents.papers.results import Claim, Figure, Panel, Results, loss, values
@@ -30,7 +32,7 @@ def _throughput(quick: bool) -> Results:
 
 def _theorems(quick: bool) -> Results:
     sticky = [{"p00": 0.9, "p11": 0.9}, {"p00": 0.6, "p11": 0.7}]
-    cases = {
+    cases: dict[str, list[dict[str, Any]]] = {
         "Theorem 5 with p11 ≥ p01 (half duplex)": [{**source, "variant": "half-duplex"} for source in sticky],
         "Theorem 5 as printed (2 nodes, p00 = p11 = 0.1)": [
             {"variant": "half-duplex", "nodes": 2, "p00": 0.1, "p11": 0.1, "restart_prob": 1.0}

@@ -54,7 +54,7 @@ def _by_capacity(quick: bool) -> Results:
 
 
 def _by_snr(quick: bool) -> Results:
-    snrs = np.array([1, 2, 5, 10, 20] if quick else [0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 20])
+    snrs = np.array([0.5, 2, 5, 10, 20] if quick else [0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 20])
     lines = _iid_designs([{"snr": snr} for snr in snrs])
     yield Figure(2, "mean SNR", [Panel("snr", _BITS, snrs, lines)])
     two, one = loss(lines["P2iid"], lines["IID"]), loss(lines["P1iid"], lines["IID"])
@@ -79,7 +79,7 @@ def _by_source(quick: bool) -> Results:
     )
     law = make_model(TASK).harvest_matrix[0]  # type: ignore[attr-defined]
     yield about("The geometric harvest's variance", law @ (np.arange(len(law)) - 10) ** 2, 84, unit="")
-    ideal = {"reward": "linear", "channel_gains": [1.0], "harvest": "bernoulli", "capacity": 40}
+    ideal: dict[str, Any] = {"reward": "linear", "channel_gains": [1.0], "harvest": "bernoulli", "capacity": 40}
     rule, best = solution("high-low", TASK, **ideal).value, solution("perfect-soc", TASK, **ideal).value
     yield Claim("Proposition 1: HIGH/LOW loses nothing", f"{rule:.6f} against {best:.6f}", abs(rule - best) < 1e-7)
 

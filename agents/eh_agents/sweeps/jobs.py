@@ -110,7 +110,8 @@ def perform(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
     from eh_agents.training.loop import one_thread
 
     with one_thread():
-        model, files, started = job.model(), {}, time.monotonic()
+        files: dict[str, bytes] = {}
+        model, started = job.model(), time.monotonic()
         if job.algorithm is None:
             found = references(model.held_out(), job.settings["include"], progress=False)
             return {"rows": [dataclasses.asdict(row) for row in found.rows], "notes": found.notes}, files

@@ -51,13 +51,13 @@ def locally(jobs: list[Job], workers: int) -> Outcomes:
                     far_end.close()
                 busy[pipe] = waiting.pop()
                 pipe.send(busy[pipe])
-            pipe = multiprocessing.connection.wait(list(busy))[0]
+            ready: Any = multiprocessing.connection.wait(list(busy))[0]
             try:
-                outcome = pipe.recv()  # type: ignore[union-attr]
+                outcome = ready.recv()
             except (EOFError, OSError):
-                processes[pipe].join()
-                outcome = f"its process died with exit code {processes[pipe].exitcode}"
-            yield busy.pop(pipe), outcome
+                processes[ready].join()
+                outcome = f"its process died with exit code {processes[ready].exitcode}"
+            yield busy.pop(ready), outcome
     finally:
         for process in processes.values():
             if process.is_alive():

@@ -64,11 +64,11 @@ class PerNodeBody(nn.Module):
         self.critic = nn.Sequential(*create_mlp(features, -1, hidden, nn.Tanh))
 
     def forward_actor(self, features: Tensor) -> Tensor:
-        scores = self.actor(features.unflatten(-1, (self.nodes, -1))).squeeze(-1)
+        scores = self.actor(features.reshape(len(features), self.nodes, -1)).squeeze(-1)
         return scores - scores.mean(dim=-1, keepdim=True)
 
     def forward_critic(self, features: Tensor) -> Tensor:
-        return self.critic(features.unflatten(-1, (self.nodes, -1))).sum(dim=-2) / math.sqrt(self.nodes)
+        return self.critic(features.reshape(len(features), self.nodes, -1)).sum(dim=-2) / math.sqrt(self.nodes)
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
         return self.forward_actor(features), self.forward_critic(features)
@@ -124,6 +124,6 @@ class ShapedPolicy(ActorCriticPolicy):
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
 
-class ShapedRecurrentPolicy(ShapedPolicy, RecurrentActorCriticPolicy):  # type: ignore[misc]
+class ShapedRecurrentPolicy(ShapedPolicy, RecurrentActorCriticPolicy):
     def _build_mlp_extractor(self) -> None:
         RecurrentActorCriticPolicy._build_mlp_extractor(self)

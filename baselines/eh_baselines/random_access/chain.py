@@ -43,9 +43,9 @@ class NodeChain:
     def quantum_prices(self, excess: Array) -> Array:
         """What sending costs in future reward, given each state's reward less the gain. Needs `VALUE_LEAK`."""
         values = self._chain.relative_values(excess.T.ravel()).reshape(self._shape[::-1]).T
-        levels = values.shape[1]
+        levels = self._shape[1]
         steps = np.pad(np.diff(values), ((0, 0), (1, self._arrivals.shape[1])))
-        return sum(self._arrivals[:, b] @ steps[:, b : b + levels] for b in range(self._arrivals.shape[1]))
+        return np.sum([self._arrivals[:, b] @ steps[:, b : b + levels] for b in range(self._arrivals.shape[1])], 0)
 
 
 def slot_arrivals(harvest_probs: Array, transitions: Array) -> Array:

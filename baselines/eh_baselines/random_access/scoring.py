@@ -39,7 +39,7 @@ def tabulate(rule: Rule, model: RandomAccessModel) -> tuple[Profile, Array | Non
     worlds = model.replace(nodes=1, initial_battery=0).make_worlds(1)
 
     def send_chance(states: Array, rarities: Array) -> Array:
-        world, node = np.zeros(len(states), worlds.state.dtype), np.zeros((len(states), 1), worlds.nodes.dtype)
+        world, node = worlds.blank_records(len(states))
         world["scenario"], world["position"] = scenarios[states // levels], positions[states // levels]
         node["battery"][:, 0], node["rarity"][:, 0] = states % levels, rarities
         return rule.law(worlds.observations_of(world, node), 2)[:, 1] * (states % levels > 0)

@@ -128,7 +128,7 @@ def _score_on_paths(profile: Profile, model: RandomAccessModel, joint: Array, me
 def _score_on_trace(profile: Profile, model: RandomAccessModel, contexts: Array) -> Score:
     harvest_probs, settled = model.replayed_probs(model.replay), []
     for level in np.unique(model.initial_levels):
-        law, before, work = start_law(model, level), np.inf, 0
+        law, before, work = start_law(model, level), np.array(np.inf), 0
         while np.abs(law - before).sum() > _SETTLED:
             work += len(contexts) * (len(law) + 20) + 3000
             check_size("operations until the battery's law repeats each lap", work, MAX_PATH_WORK)

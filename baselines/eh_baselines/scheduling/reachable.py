@@ -71,7 +71,8 @@ def visits(arm: Arm, choose: Chooser, discount: float, *, interchangeable: bool)
 
     kinds, start = _fresh_kinds(arm, np.full((1, nodes), arm.start_on), interchangeable)
     frontier = number(kinds[start[0] > 0])[1]
-    layers, done = [], 0
+    layers: list[tuple[Array, ...]] = []
+    done = 0
     while len(frontier):
         check_size("belief states that the policy reaches", len(numbers), min(MAX_STATES, 1e7 // nodes))
         check_size("slots until the policy meets no new state", len(layers), MAX_DEPTH)

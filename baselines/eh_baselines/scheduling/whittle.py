@@ -42,7 +42,8 @@ def whittle_index(arm: Arm, discount: float) -> tuple[Array, bool]:
             indexable &= not (given_up & (after > 1e-6 * reach)).any()
             before, given_up = after, given_up | (after < -1e-6 * reach)
         distinct = np.unique(brackets, axis=0)
-        charges = np.unique(np.linspace(*distinct[:: 4 * len(distinct) // _GRID + 1].T, 5))
+        distinct = distinct[:: 4 * len(distinct) // _GRID + 1]
+        charges = np.unique(np.linspace(distinct[:, 0], distinct[:, 1], 5))
     return index.round(6), indexable
 
 

@@ -70,13 +70,13 @@ def tabulate(rule: Rule, model: SingleNodeModel) -> Array:
     )
     check_size("entries in the policy's table", np.prod(shape, dtype=float) * actions, MAX_ENTRIES)
     worlds = model.make_worlds(1)
-    state = np.zeros(np.prod(shape), worlds.state.dtype)
+    state, nodes = worlds.blank_records(int(np.prod(shape)))
     fields = ("reading", "channel_state", "scenario", "draw", "outage", "channel")
     for name, column in zip(fields, np.indices(shape).reshape(len(shape), -1), strict=True):
         state[name] = model.draws[column] if name == "draw" else column
     if model.replays_trace:
         state["position"] = np.abs(model.replay.day_fraction - 0.5).argmin()
-    rows = worlds.observations_of(state, np.zeros((len(state), 0), worlds.nodes.dtype))
+    rows = worlds.observations_of(state, nodes)
     return rule.law(rows, actions, model.action_index).reshape(shape[0], -1, *shape[3:], actions)
 
 

@@ -39,7 +39,7 @@ def high_low(model: SingleNodeModel) -> Solution:
     Outside the proposition's assumptions the draw is cut to what HIGH always holds.
     `details["proven_optimal"]` says whether they are met.
     """
-    edge, largest = int(model.interval_starts[1]), int(model.harvest_matrix.any(axis=0).nonzero()[0][-1])
+    edge, largest = int(model.interval_starts[1]), int(model.harvest_matrix.nonzero()[1].max())
     draw = max(min(largest, edge, model.max_draw), model.min_draw)
     laws = np.stack([model.draws == 0, model.draws == draw]).astype(np.float64)
     ideal = not (model.soc_error or model.activation_cost or len(model.leak_law) > 1 or model.replays_trace)

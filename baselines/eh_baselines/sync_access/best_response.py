@@ -4,6 +4,8 @@ Where the joint table fits, every SYNC state gets a plan inside the external val
 exact. Beyond that, `online` plans as it goes: one episode is still exact, and a continuing task is simulated.
 """
 
+from typing import Any
+
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -124,7 +126,7 @@ def best_response(
     if not _enumerable(model):
         return _online(model, horizon, kicks, seed % 2**31)
     with Stopwatch("best-response", time_limit, progress) as watch:
-        limits = {"horizon": horizon, "max_iterations": max_iterations, "warm_start": warm_start}
+        limits: dict[str, Any] = {"horizon": horizon, "max_iterations": max_iterations, "warm_start": warm_start}
         return external.iterate(
             model, _Replies(model, kicks, seed, watch), watch, tolerance=1e-6, proven=False, **limits
-        )  # type: ignore[arg-type]
+        )

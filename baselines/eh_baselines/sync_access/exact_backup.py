@@ -33,7 +33,7 @@ def _dip(spans: Array, actions: Array, arrivals: Array, points: Array, depths: A
         dip = depths[point]
         for node in range(len(following)):
             ratio = np.inf
-            for level in range(following.shape[1]):
+            for level in range(points.shape[2]):
                 if points[point, node, level] > 0:
                     ratio = min(ratio, following[node, level] / points[point, node, level])
             dip *= ratio

@@ -95,8 +95,8 @@ def iterate(
         blocks = zip(phases, *(np.split(part, len(phases)) for part in (starts.levels, plans, shares)), strict=True)
         ceilings = np.concatenate(
             [
-                planner.improve(_internal(problem, phase, values, slots, horizon), *block, iteration)
-                for phase, *block in blocks
+                planner.improve(_internal(problem, phase, values, slots, horizon), levels, own, share, iteration)
+                for phase, levels, own, share in blocks
             ]
         )
         played = PlanPolicy(model, plans).excursions(horizon)

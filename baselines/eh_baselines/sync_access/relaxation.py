@@ -95,4 +95,5 @@ def relaxation(model: SyncAccessModel, *, horizon: PositiveInt | None = None) ->
     timing.check_horizon(model, horizon)
     budgets, slots = _send_budgets(model, horizon)
     choices = (_prices(model, budgets), np.zeros(model.nodes))
-    return slots * min(prices @ budgets + _surplus_bound(model.send_probs, model.gains, prices) for prices in choices)
+    bounds = [prices @ budgets + _surplus_bound(model.send_probs, model.gains, prices) for prices in choices]
+    return slots * float(min(bounds))

@@ -55,7 +55,7 @@ def score_exactly(rule: Rule, model: SyncAccessModel) -> Score:
     entries = timing.scored_slots(model, None) * rows * model.nodes * (len(model.observation_names) + 20)
     check_size("entries in the policy's table", entries, MAX_OBSERVED_ENTRIES)
     worlds = model.make_worlds(1)
-    state, nodes = np.zeros(rows, worlds.state.dtype), np.zeros((rows, model.nodes), worlds.nodes.dtype)
+    state, nodes = worlds.blank_records(rows)
     nodes["sync_battery"] = starts.levels.repeat(levels, axis=0)
     nodes["battery"] = np.minimum(np.arange(rows)[:, None] % levels, model.capacities)
 

@@ -1,0 +1,81 @@
+"""The solvers' time, once compiled, and peak memory, each in a fresh process. --slow times the MPS family."""
+
+import multiprocessing
+import resource
+import statistics
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+import eh_baselines
+from eh_baselines.markov.mdp import solve_mdp
+from eh_baselines.scheduling.optimal import BeliefMdp
+from eh_envs import make_model
+from machine import hardware, print_table, seconds
+
+QUICK = [
+    *((name, "SingleNode", sizes) for name in ("local-search", "perfect-soc") for sizes in ({}, {"capacity": 1000})),
+    *(("sne", "RandomAccess", sizes) for sizes in ({}, {"capacity": 100}, {"capacity": 1000}, {"nodes": 1000})),
+    ("best-response", "SyncAccess", {}),
+    ("best-response", "SyncAccessEpisodic", {"nodes": 50}),
+    ("optimal", "Scheduling", {}),
+]
+SLOW = [
+    (name, task, {}) for task in ("SyncAccessEpisodic", "SyncAccess") for name in ("mps", "mps-wcsp", "mps-parametric")
+]
+WARM_UP = {"SyncAccess": {"capacity": 2, "sync_prob": 0.9}, "SyncAccessEpisodic": {"sync_prob": 0.9}}
+
+
+def measure(name: str, task: str, parameters: dict[str, Any]) -> list[str]:
+    warnings.simplefilter("ignore", eh_baselines.ConvergenceWarning)
+    model, found = make_model(f"EH/{task}-v0", **parameters), []
+    eh_baselines.solve(name, model.replace(**WARM_UP.get(task, {})))
+    times: list[float] = []
+    while sum(times) < 2 and len(times) < 9:
+        times.append(seconds(lambda: found.append(eh_baselines.solve(name, model.replace()))))
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    label = " ".join([task, *(f"{key}={value}" for key, value in parameters.items())])
+    return [f"`{name}`", label, f"{statistics.median(times):.3g} s", f"{memory:.0f} MB", f"{found[0].value:.4f}"]
+
+
+def whittle_decisions() -> None:
+    rows = []
+    for nodes in (10, 100, 1000):
+        model = make_model("EH/SchedulingLarge-v0", nodes=nodes, channels=nodes // 5)
+        policy, seen = eh_baselines.solve("whittle", model).policy, model.make_worlds(64).start(0)
+        rows.append([f"{nodes:,}", f"{1e9 * seconds(lambda: policy.predict(seen), 200) / 64 / nodes:.0f} ns"])  # noqa: B023
+    print_table(["Nodes", "A `whittle` decision, for each node"], rows)
+
+
+def against_quantecon() -> None:
+    from quantecon.markov import DiscreteDP
+
+    mdp, discount = BeliefMdp(make_model("EH/Scheduling-v0", nodes=4), 25).build(), 0.95
+    states = len(mdp.first_pair) - 1
+    peer = DiscreteDP(
+        mdp.rewards, mdp.transitions, discount, np.arange(states).repeat(4), np.tile(np.arange(4), states)
+    )
+    solvers = {
+        "`solve_mdp`": lambda: solve_mdp(mdp, discount, 1e-9).values,
+        "DiscreteDP, modified policy iteration": lambda: peer.solve("mpi", epsilon=1e-9).v,
+        "DiscreteDP, value iteration": lambda: peer.solve("vi", epsilon=1e-9, max_iter=10_000).v,
+    }
+    values = [solver() for solver in solvers.values()]
+    times = np.median([[seconds(solver) for solver in solvers.values()] for _ in range(5)], axis=0)
+    rows = [
+        [name, f"{time:.3f} s", f"{np.abs(own - values[0]).max():.0e}"]
+        for name, time, own in zip(solvers, times, values, strict=True)
+    ]
+    print_table([f"A belief MDP of {states:,} states, discount {discount}", "Time", "Largest difference"], rows)
+
+
+if __name__ == "__main__":
+    print(hardware(), end="\n\n")
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        cases = SLOW if "--slow" in sys.argv else QUICK
+        print_table(["Solver", "Task", "Time", "Memory", "Value"], pool.starmap(measure, cases, chunksize=1))
+    if "--slow" not in sys.argv:
+        whittle_decisions()
+        against_quantecon()
