@@ -44,6 +44,7 @@ bound(
     sees="any policy on the gauge",
     covers=HISTORY,
     check=delayed_soc.check,
+    tighter={"delay": 2},
 )
 bound("perfect-soc", perfect_soc.perfect_soc_bound, check=check_chain_size)
 bound("mean-energy", energy_bounds.mean_energy)
