@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from eh_agents.files import PathLike, write_csv, write_json
+from eh_agents.labels import shown_kwargs, task_label
 from eh_agents.references import check_included, references
 from eh_agents.reports import tables
 from eh_agents.rows import Row, measure
@@ -48,7 +49,7 @@ class Comparison:
         tables.show(self._table(), self.notes)
 
     def _table(self) -> Any:
-        return tables.comparison_table(tables.task_label(self.env, self.kwargs), self.model, self.rows)
+        return tables.comparison_table(task_label(self.env, self.kwargs), self.model, self.rows)
 
     def to_dict(self) -> dict[str, Any]:
         rows = [dataclasses.asdict(row) for row in self.rows]
@@ -90,6 +91,10 @@ def _ranked(learned: list[Row], known: list[Row], model: Model, notes: list[str]
     for row in learned:
         row.privileged = set(row.access) > common
         measure(row, known, row.access)
+        if row.gap is not None:
+            notes.append(
+                f"{row.name} is {tables.percent(row.gap)} below {row.bound}, the tightest bound that covers it."
+            )
     policies, bounds = list(learned), []
     for row in known:
         if row.role == "baseline":
@@ -102,15 +107,6 @@ def _ranked(learned: list[Row], known: list[Row], model: Model, notes: list[str]
         else:
             notes.append(f"{row.name} is no bound for these agents: it covers {row.sees}.")
     return sorted(policies, key=lambda row: (row.privileged, -row.value)) + sorted(bounds, key=lambda row: row.value)
-
-
-def shown_kwargs(model: Model, parameters: Collection[str]) -> dict[str, Any]:
-    """As JSON holds them. A trace's values would swamp a report."""
-    whole = model.to_dict()
-    return {
-        name: f"{len(whole[name]['values'])} slots" if isinstance(whole[name], dict) else whole[name]
-        for name in parameters
-    }
 
 
 def compare(

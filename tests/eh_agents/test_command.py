@@ -47,6 +47,7 @@ def test_compare_trains_plots_and_scores_the_run_again(bench):
     first = bench("compare", *SMALL_NODE, "--train", "ppo", *TINY, "--json")
     assert (first.json["env"], first.json["kwargs"]["capacity"]) == ("EH/SingleNode-v0", 10)
     learned, (folder,) = first.rows["learned", "ppo"], Path("runs").iterdir()
+    assert first.rows["bound", "delayed-soc"]["options"] == {"delay": 2}
     assert (
         learned["exact"] and learned["bound"] == "delayed-soc" and first.rows["baseline", "perfect-soc"]["privileged"]
     )

@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from eh_agents.cli import compare, inspect, play, reproduce, sweep, train
-from eh_agents.reports.tables import printable
+from eh_agents.labels import printable
 from eh_envs import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -8,9 +8,9 @@ from typer import Argument, Option
 import eh_agents
 from eh_agents.cli import options
 from eh_agents.cli.train import new_run
-from eh_agents.comparison import check_same_spaces, shown_kwargs
+from eh_agents.comparison import check_same_spaces
+from eh_agents.labels import printable, shown_kwargs
 from eh_agents.references import check_included
-from eh_agents.reports.tables import printable
 from eh_agents.training import outside
 from eh_agents.training.settings import algorithm_name, settings_for
 from eh_envs import make_model

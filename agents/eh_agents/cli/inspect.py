@@ -7,8 +7,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from eh_agents.cli import options
-from eh_agents.comparison import FORMAT, shown_kwargs
+from eh_agents.comparison import FORMAT
 from eh_agents.comparison import compare as compare_agents
+from eh_agents.labels import shown_kwargs, task_label
 from eh_agents.references import entry_row, named_entries
 from eh_agents.reports import tables
 from eh_baselines import NotApplicableError
@@ -34,7 +35,7 @@ def list_tasks(
     with options.only_json(json) as emit:
         if task is None:
             emit({"format": FORMAT, "tasks": _task_list()})
-            rows = [[one["env"], one["family"], tables.task_label("", one["kwargs"]).strip()] for one in _task_list()]
+            rows = [[one["env"], one["family"], task_label("", one["kwargs"]).strip()] for one in _task_list()]
             if not json:
                 hint = "`eh-bench list TASK` shows a task's parameters, baselines and bounds."
                 tables.show(tables.table("Tasks", ["task", "family", "differs by"], [rows], (0, 1, 2)), [hint])
@@ -55,7 +56,7 @@ def list_tasks(
         rows = [
             [one["name"], one["role"], one["sees"], ", ".join(one["options"]), one["why_not"] or ""] for one in offered
         ]
-        facts = [tables.task_label("Parameters:", parameters), f"An agent's action: {model.agent_action_space()}"]
+        facts = [task_label("Parameters:", parameters), f"An agent's action: {model.agent_action_space()}"]
         if not json:
             header = ["", "role", "sees, or covers", "options", "does not apply because"]
             tables.show(tables.table(task, header, [rows], range(5)), facts)
@@ -97,7 +98,7 @@ def solve(
         facts = {**(report.pop("details") or {}), **report}
         notes = [f"{key}: {value}" for key, value in facts.items() if value is not None and len(str(value)) < 100]
         if not json:
-            tables.show(tables.comparison_table(tables.task_label(task, kwargs), model, rows), notes)
+            tables.show(tables.comparison_table(task_label(task, kwargs), model, rows), notes)
 
 
 @options.reads_trace

@@ -11,7 +11,7 @@ from eh_agents import play as playing
 from eh_agents.cache import computed
 from eh_agents.cli import options
 from eh_agents.comparison import check_same_spaces
-from eh_agents.reports.tables import printable
+from eh_agents.labels import printable
 from eh_baselines.registry import entries, find
 from eh_envs import make_model
 

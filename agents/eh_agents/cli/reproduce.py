@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from eh_agents.cli import options
+from eh_agents.labels import printable
 from eh_agents.reports import tables
 
 
@@ -27,4 +28,4 @@ def reproduce(
         for name, own in claims.items():
             rows = [["holds" if claim.holds else "FAILS", claim.text, claim.computed] for claim in own]
             tables.show(tables.table(name, ["", "the paper's claim", "computed"], [rows], range(3)))
-        print(tables.printable(f"The figures (PNG) and their data (CSV) are in {out}."))
+        print(printable(f"The figures (PNG) and their data (CSV) are in {out}."))

@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 import eh_agents
 from eh_agents.cli import options
-from eh_agents.reports.tables import printable
+from eh_agents.labels import printable
 from eh_envs import tasks as all_tasks
 
 

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import eh_agents
 from eh_agents.cli import options
 from eh_agents.comparison import FORMAT
-from eh_agents.reports.tables import printable
+from eh_agents.labels import printable
 from eh_agents.training.settings import ALGORITHMS, algorithm_name
 
 

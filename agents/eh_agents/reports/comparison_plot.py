@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from eh_agents.labels import printable, task_label, value_unit
 from eh_agents.reports import figures, portraits
-from eh_agents.reports.tables import printable, row_label, task_label
+from eh_agents.reports.tables import row_label
 from eh_agents.rows import Row, best_known
 from eh_baselines.access import CENTRAL
 
@@ -59,7 +60,7 @@ def _portrayed(result: "Comparison") -> list[Row]:
 
 def plot_comparison(result: "Comparison", path: Path) -> None:
     with figures.figure(path, task_label(result.env, result.kwargs), 2) as (left, right):
-        unit = f"{result.model.reward_unit} {'an episode' if result.model.terminates else 'a slot'}"
+        unit = value_unit(result.model)
         if result.curves and all(result.curves.values()):
             _draw_curves(left, result)
             left.set_ylabel(unit)

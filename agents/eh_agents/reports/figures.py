@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from eh_agents.files import replacing
-from eh_agents.reports.tables import printable
+from eh_agents.labels import printable
 
 _STYLE: Any = {
     "text.parse_math": False,  # names may hold dollar signs

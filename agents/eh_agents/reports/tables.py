@@ -2,30 +2,19 @@
 
 import io
 import itertools
-import json
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from eh_agents.labels import printable, task_label, value_unit
 from eh_agents.rows import Row
 from eh_envs.model import Model
 
 _FILE_WIDTH = 200
 _METRICS = {"collision_rate": "collisions", "empty_rate": "empty", "wasted_energy": "wasted"}
-
-
-def printable(text: str) -> str:
-    """Control characters are spelled out, so that they cannot steer a terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
-
-
-def task_label(task: str, kwargs: dict[str, Any]) -> str:
-    settings = (f"{name}={value if isinstance(value, str) else json.dumps(value)}" for name, value in kwargs.items())
-    return " ".join([task, *settings])
 
 
 def percent(share: float | None) -> str:
@@ -83,5 +72,6 @@ def comparison_table(title: str, model: Model, rows: list[Row]) -> Table:
         return [row_label(row), role, f"{row.value:.4f}", error, percent(row.share), *rates, row.sees]
 
     groups = itertools.groupby(rows, lambda row: (row.role == "bound", row.privileged))
-    unit = f"{model.reward_unit} {'an episode' if model.terminates else 'a slot'}"
-    return table(f"{title}: {unit}", header, (map(cells, group) for _, group in groups), (0, 1, len(header) - 1))
+    return table(
+        f"{title}: {value_unit(model)}", header, (map(cells, group) for _, group in groups), (0, 1, len(header) - 1)
+    )

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from eh_agents.comparison import learned_row, shown_kwargs
+from eh_agents.comparison import learned_row
+from eh_agents.labels import shown_kwargs, task_label
 from eh_agents.references import check_included, references
-from eh_agents.reports.tables import task_label
 from eh_agents.training import outside
 from eh_agents.training.runs import Record, Run, versions
 from eh_agents.training.settings import algorithm_name, settings_for, why_unfit

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from eh_agents.labels import printable
 from eh_agents.reports import figures
-from eh_agents.reports.tables import printable
 
 if TYPE_CHECKING:
     from eh_agents.sweeps.report import Report
