@@ -80,13 +80,14 @@ def about(text: str, computed: float, claimed: float, rounding: float = 0.5, uni
 
 def save_figure(figure: Figure, paper: str, folder: Path) -> None:
     stem, title = f"{paper}-fig{figure.number}", f"{paper}, Fig. {figure.number}: {figure.title}"
-    size = (6.4, 4.4) if len(figure.panels) == 1 else (4.8, 4.2)
+    size = (7.6, 4.4) if len(figure.panels) == 1 else (4.8, 4.2)
     with figures.figure(folder / f"{stem}.png", title, len(figure.panels), size) as all_axes:
         for axes, panel in zip(all_axes, figure.panels, strict=True):
             for number, (name, y) in enumerate(panel.lines.items()):
                 axes.plot(panel.x, y, marker="osd^vx+*<>"[number % 10], markersize=3, linewidth=1.2, label=name)
             axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=panel.title)
-            figures.legend(axes)
+            crowded = len(panel.lines) > 5 and len(figure.panels) == 1
+            figures.legend(axes, **({"loc": "center left", "bbox_to_anchor": (1, 0.5)} if crowded else {}))
     rows = [
         (panel.title, name, panel.x_label, float(x), panel.y_label, float(y))
         for panel in figure.panels

@@ -67,7 +67,7 @@ def _internal(quick: bool) -> Results:
 
 def _iterations(quick: bool) -> Results:
     count, lines = 4 if quick else 8, {}
-    for sync_prob in (0.5,) if quick else (0.05, 0.2, 0.5):
+    for sync_prob in (0.2,) if quick else (0.05, 0.2, 0.5):
         options = {
             "warm_start": False,
             "max_iterations": count,
