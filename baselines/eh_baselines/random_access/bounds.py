@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import binom
 
 from eh_baselines.errors import NotApplicableError
-from eh_baselines.markov.laps import check_lap_work, lap_bound
+from eh_baselines.markov import laps
 from eh_baselines.random_access.simple import unconstrained_send_prob
 from eh_baselines.random_access.values import team_reward
 from eh_envs.arrays import Array
@@ -45,8 +45,16 @@ def genie(model: RandomAccessModel) -> float:
     return float(surplus[0] + prices[0] * quanta)
 
 
+def _backup_work(model: RandomAccessModel) -> int:
+    return (model.nodes * model.capacity + 1) * (model.nodes + 30)
+
+
 def check_clairvoyant(model: RandomAccessModel) -> None:
-    check_lap_work(model, (model.nodes * model.capacity + 1) * (model.nodes + 30))
+    laps.check_lap_work(model, _backup_work(model))
+
+
+def is_clairvoyant_slow(model: RandomAccessModel) -> bool:
+    return laps.is_slow(_backup_work(model))
 
 
 def clairvoyant(model: RandomAccessModel) -> float:
@@ -62,4 +70,4 @@ def clairvoyant(model: RandomAccessModel) -> float:
         left = np.correlate(np.append(values, np.full(model.nodes, values[-1])), arrivals[kind[slot]])
         return left + np.append(0.0, np.interp(np.diff(left), prices, surplus))
 
-    return lap_bound(backup, len(rates), np.zeros(model.nodes * model.capacity + 1))
+    return laps.lap_bound(backup, _backup_work(model), len(rates), np.zeros(model.nodes * model.capacity + 1))

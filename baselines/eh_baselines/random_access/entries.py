@@ -21,4 +21,6 @@ baseline("tdma", tdma.tdma, sees="its number and a common clock too", uses={CLOC
 
 bound("symmetric", bounds.symmetric, sees="one shared memoryless policy", covers=NOTHING, check=bounds.check_symmetric)
 bound("genie", bounds.genie)
-bound("clairvoyant", bounds.clairvoyant, check=bounds.check_clairvoyant, on_traces=True)
+bound(
+    "clairvoyant", bounds.clairvoyant, check=bounds.check_clairvoyant, slow=bounds.is_clairvoyant_slow, on_traces=True
+)

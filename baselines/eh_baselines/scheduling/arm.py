@@ -12,9 +12,13 @@ from eh_envs.scheduling.model import NODE_FEATURES, SchedulingModel
 
 # 1 stands for the long-run average.
 Discount = Annotated[float, Field(gt=0, le=1)]
+# Nearer to 1, rounding errors grow past the solvers' tolerances.
+_MAX_DISCOUNT = 0.999999
 
 
 def check_discount(model: SchedulingModel, discount: float) -> None:
+    if _MAX_DISCOUNT < discount < 1:
+        raise ValueError(f"discount={discount}: must be at most {_MAX_DISCOUNT}, or 1 for the long-run average")
     if discount < 1 and model.initial_levels.any():
         raise NotApplicableError("a discounted value is computed from empty batteries; leave initial_battery at 0")
 

@@ -43,6 +43,7 @@ def _first_entries(model: SchedulingModel) -> float:
 def check(model: SchedulingModel) -> None:
     check_size("entries in the belief MDP", _first_entries(model), MAX_ENTRIES, "use 'whittle'")
     check_size("sets of nodes to schedule", math.comb(model.nodes, model.channels), 500, "use 'whittle'")
+    check_size("channels", model.channels, 200, "use 'whittle'")
 
 
 def is_slow(model: SchedulingModel) -> bool:

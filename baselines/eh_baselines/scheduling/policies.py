@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from eh_baselines.errors import TooLargeError
+from eh_baselines.errors import TooLargeError, check_size
 from eh_baselines.policy import Policy, State
 from eh_baselines.scheduling.arm import Arm, check_discount
 from eh_baselines.scheduling.reachable import Visits, visits
@@ -15,6 +15,10 @@ from eh_baselines.simulation import Budget, simulate
 from eh_baselines.solution import Score, Solution
 from eh_envs.arrays import Array
 from eh_envs.scheduling.model import SchedulingModel
+
+MAX_SIMULATED_WORK = 1e10
+# A slot's fixed cost, in steps of one node.
+_SLOT_WORK = 2500
 
 
 def actions_of(model: SchedulingModel, chosen: Array) -> Array:
@@ -55,12 +59,26 @@ class IndexPolicy(CodePolicy):
         return np.argpartition(self._rank[codes], self.model.channels - 1)[:, : self.model.channels]
 
 
+def _work(model: SchedulingModel, plan: Budget) -> int:
+    return (plan.burn_in + plan.slots) * (plan.worlds * model.nodes + _SLOT_WORK)
+
+
+def check(model: SchedulingModel) -> None:
+    advice = "use fewer nodes, or 'round-robin'"
+    check_size("steps to simulate", _work(model, budget(model)), MAX_SIMULATED_WORK, advice)
+
+
+def is_slow(model: SchedulingModel) -> bool:
+    return _work(model, budget(model)) > 1e9
+
+
 def simulated(policy: CodePolicy, discount: float) -> Score:
     plan = budget(policy.model)
     if discount == 1:
         return simulate(policy, policy.model, plan, steadier=steadier(policy.model))
     slots = math.ceil(math.log(1e-7) / math.log(discount))
     plan = Budget(int(np.clip(plan.worlds * plan.slots // slots, 16, 20_000)), slots)
+    check_size("steps to simulate", _work(policy.model, plan), MAX_SIMULATED_WORK, "use a smaller discount, or 1")
     return simulate(policy, policy.model, plan, discount=discount)
 
 

@@ -15,7 +15,8 @@ from eh_envs.arrays import Array
 MAX_STATES = 400_000
 MAX_FRONTIER_ENTRIES = 20_000_000
 MAX_DEPTH = 20_000
-# With two kinds, any sensible policy reaches at least 2^nodes states.
+# With two kinds, any sensible policy reaches at least 2^nodes states. If nodes are interchangeable,
+# those scheduled together count as one.
 MAX_NODES = 14
 
 # From codes [state, node], the nodes scheduled [state, option, channel], and optionally each option's chance.
@@ -60,7 +61,7 @@ def visits(arm: Arm, choose: Chooser, discount: float, *, interchangeable: bool)
     """With `interchangeable`, states are sorted, so the policy must not depend on the nodes' order."""
     nodes, numbers = arm.model.nodes, dict[bytes, int]()
     if arm.kinds > 1:
-        check_size("nodes for an exact value", nodes, MAX_NODES)
+        check_size("nodes for an exact value", nodes - interchangeable * (arm.model.channels - 1), MAX_NODES)
 
     def number(states: Array) -> tuple[Array, Array]:
         """Each state's number, and those not met before."""

@@ -8,30 +8,52 @@ import numpy as np
 from scipy.optimize import linprog
 
 from eh_baselines.scheduling.arm import Arm, Discount, check_discount
+from eh_baselines.scheduling.lone_node import lone_node
 from eh_envs.scheduling.model import SchedulingModel
 
+# The solver's time is quadratic in the variables, so a long table's join only when they would gain.
+_FIRST_VARIABLES = 5000
+_JOINING = 200
+_TOLERANCE = 1e-10
 
-def relaxed(arm: Arm, discount: float) -> tuple[float, float]:
-    """The bound, and the price of a scheduling."""
-    model = arm.model
+
+def relaxed(arm: Arm) -> tuple[float, float]:
+    """The bound on the long-run average, and the price of a scheduling."""
     waited, kind = np.divmod(np.arange(len(arm.rewards)), arm.kinds)
-    weights = float(discount) ** waited
-    following = np.stack([1 - arm.turns_on, arm.turns_on])
-    balance = (kind == np.arange(2)[:, None]) - discount * weights * following
-    # The slack of each inequality is a node that is never scheduled again.
-    if discount < 1:
-        limits = {"A_ub": balance, "b_ub": [1 - arm.start_on, arm.start_on]}
-        limits |= {"A_eq": [weights], "b_eq": [1 / model.age_scale / (1 - discount)]}
-    else:
-        limits = {"A_ub": [waited + 1], "b_ub": [model.age_scale], "A_eq": [balance[1], weights], "b_eq": [0, 1]}
-    tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    result = linprog(-weights * arm.rewards, **limits, options=tolerances)
-    if not result.success:
-        raise RuntimeError(f"the relaxation's linear programme failed: {result.message}")
-    price = -result.eqlin.marginals[-1]
-    return float(abs(result.fun) * (model.nodes if discount < 1 else model.channels)), float(price)
+    # The slack of the inequality is a node that is never scheduled again.
+    waits, balance = (waited + 1)[None], np.stack([kind - arm.turns_on, np.ones(len(kind))])
+    options = {"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": _TOLERANCE}
+    used = np.arange(len(kind)) < _FIRST_VARIABLES
+    while True:
+        result = linprog(
+            -arm.rewards[used], waits[:, used], [arm.model.age_scale], balance[:, used], [0, 1], options=options
+        )
+        if not result.success:
+            raise RuntimeError(f"the relaxation's linear programme failed: {result.message}")
+        gains = ~used * (arm.rewards + result.ineqlin.marginals @ waits + result.eqlin.marginals @ balance)
+        if gains.max() <= _TOLERANCE:
+            return float(abs(result.fun) * arm.model.channels), float(-result.eqlin.marginals[-1])
+        used[gains.argsort()[-_JOINING:]] = True
+
+
+def _discounted(arm: Arm, discount: float) -> float:
+    """By the dual, since the programme itself is ill-conditioned. It is convex, and a bound at any price."""
+
+    def dual(price: float) -> float:
+        values = lone_node(arm, discount, price)[1]
+        own = values[0] + arm.start_on * (values[1] - values[0])
+        return float(arm.model.nodes * own + arm.model.channels * price / (1 - discount))
+
+    low, high = -1.0, float(arm.model.storage)
+    while dual(2 * low) < dual(low) - 1e-9 * abs(low) / (1 - discount):
+        low *= 2
+    low *= 2
+    for _ in range(90):
+        third = (high - low) / 3
+        low, high = (low + third, high) if dual(low + third) >= dual(high - third) else (low, high - third)
+    return max(dual(high), 0.0)
 
 
 def lp(model: SchedulingModel, *, discount: Discount = 1.0) -> float:
     check_discount(model, discount)
-    return relaxed(Arm(model), discount)[0]
+    return relaxed(Arm(model))[0] if discount == 1 else _discounted(Arm(model), discount)

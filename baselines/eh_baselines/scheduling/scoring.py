@@ -29,7 +29,7 @@ def _highest(model: SchedulingModel, priorities: Array) -> Array:
 def steadier(model: SchedulingModel) -> Steadier:
     """The expected reward, plus the expected change in the relaxation's values, which telescopes."""
     arm = Arm(model)
-    values = lone_node(arm, 1.0, relaxed(arm, 1.0)[1])[1]
+    values = lone_node(arm, 1.0, relaxed(arm)[1])[1]
     waiting = values[arm.older] - values
     extra = arm.rewards + values[0] + arm.turns_on * (values[1] - values[0]) - values[arm.older]
 

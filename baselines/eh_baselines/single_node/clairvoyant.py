@@ -6,15 +6,23 @@ lap's length bounds the long-run reward of every policy.
 
 import numpy as np
 
-from eh_baselines.markov.laps import check_lap_work, lap_bound
+from eh_baselines.markov import laps
 from eh_baselines.single_node.problem import Problem, check_chain_size
 from eh_envs.arrays import Array
 from eh_envs.single_node.model import SingleNodeModel
 
 
+def _backup_work(model: SingleNodeModel) -> int:
+    return (model.capacity + 1) * model.rewards.size * len(model.channel_matrix)
+
+
 def check(model: SingleNodeModel) -> None:
-    check_lap_work(model, (model.capacity + 1) * model.rewards.size * len(model.channel_matrix))
+    laps.check_lap_work(model, _backup_work(model))
     check_chain_size(model)
+
+
+def is_slow(model: SingleNodeModel) -> bool:
+    return laps.is_slow(_backup_work(model))
 
 
 def clairvoyant(model: SingleNodeModel) -> float:
@@ -29,4 +37,4 @@ def clairvoyant(model: SingleNodeModel) -> float:
         future = problem.after_action(values[np.minimum(levels + harvests[slot], model.capacity)] @ mixing)
         return ((earned + future[:, :, None]).max(axis=-1) * problem.channel_laws).sum(axis=-1)
 
-    return lap_bound(backup, len(harvests), np.zeros((problem.levels, problem.contexts)))
+    return laps.lap_bound(backup, _backup_work(model), len(harvests), np.zeros((problem.levels, problem.contexts)))

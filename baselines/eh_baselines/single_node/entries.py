@@ -49,4 +49,4 @@ bound(
 bound("perfect-soc", perfect_soc.perfect_soc_bound, check=check_chain_size)
 bound("mean-energy", energy_bounds.mean_energy)
 bound("water-filling", energy_bounds.water_filling_bound, check=energy_bounds.check_water_filling)
-bound("clairvoyant", clairvoyant.clairvoyant, check=clairvoyant.check, on_traces=True)
+bound("clairvoyant", clairvoyant.clairvoyant, check=clairvoyant.check, slow=clairvoyant.is_slow, on_traces=True)

@@ -4,6 +4,7 @@ Where the joint table fits, every SYNC state gets a plan inside the external val
 exact. Beyond that, `online` plans as it goes: one episode is still exact, and a continuing task is simulated.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,16 @@ from eh_envs.arrays import Array
 from eh_envs.sync_access.model import SyncAccessModel
 
 MAX_ONLINE_NODES = 200
+_MAX_ITERATIONS = 200
 _KICKED_ITERATIONS = 3
 # The default number of kicks spends this many level updates, which is a few seconds.
 _KICK_WORK = 2.5e7
 
 
-def _enumerable(model: SyncAccessModel) -> bool:
+def _enumerable(model: SyncAccessModel, horizon: int | None = None) -> bool:
     try:
         external.check(model)
+        external.check_corners(model, horizon)
     except TooLargeError:
         return False
     return True
@@ -37,11 +40,13 @@ def check(model: SyncAccessModel) -> None:
     network.check_levels(model)
     if not excursions.has_one_start(model):
         check_size("nodes to plan for at every SYNC", model.nodes, MAX_ONLINE_NODES, "use 'orthogonal'")
+        if model.episodic:
+            timing.check_episode_length(model)
 
 
 def is_slow(model: SyncAccessModel) -> bool:
     if _enumerable(model):
-        return excursions.start_count(model) > 300
+        return excursions.start_count(model) > 300 or external.corner_work(model) > 1e10
     return model.nodes > (200 if excursions.has_one_start(model) else 20)
 
 
@@ -116,14 +121,17 @@ def best_response(
     horizon: PositiveInt | None = None,
     kicks: NonNegativeInt | None = None,
     seed: NonNegativeInt = 0,
-    max_iterations: PositiveInt = 200,
+    max_iterations: PositiveInt = _MAX_ITERATIONS,
     time_limit: PositiveFloat | None = None,
     warm_start: bool = True,
     progress: bool | None = None,
 ) -> Solution:
     """`kicks` is the total over all SYNC states, or the number for each where they are planned online."""
     timing.check_horizon(model, horizon)
-    if not _enumerable(model):
+    if not _enumerable(model, horizon):
+        if time_limit is not None or max_iterations != _MAX_ITERATIONS or not warm_start:
+            message = "time_limit, max_iterations and warm_start have no effect at this size, which is planned online"
+            warnings.warn(message, stacklevel=4)
         return _online(model, horizon, kicks, seed % 2**31)
     with Stopwatch("best-response", time_limit, progress) as watch:
         limits: dict[str, Any] = {"horizon": horizon, "max_iterations": max_iterations, "warm_start": warm_start}

@@ -22,6 +22,7 @@ from eh_envs.sync_access.model import SyncAccessModel
 
 MAX_JOINT_ACTIONS = 1e9
 MAX_JOINT_STATES = 1_000_000
+MAX_EPISODE_WORK = 1e12
 
 
 def table_size(model: SyncAccessModel) -> int:
@@ -33,6 +34,11 @@ def check(model: SyncAccessModel) -> None:
     advice = "use 'best-response' for a policy and 'relaxation' for a bound"
     check_size("joint levels × joint actions", table_size(model), MAX_JOINT_ACTIONS, advice)
     check_size("joint levels", network.joint_states(model), MAX_JOINT_STATES, advice)
+
+
+def check_episode(slots: int, backup_work: int) -> None:
+    advice = "use a horizon, or 'relaxation' for a bound"
+    check_size("operations in an episode's backups", slots * backup_work, MAX_EPISODE_WORK, advice)
 
 
 def is_slow(model: SyncAccessModel) -> bool:
@@ -145,6 +151,7 @@ def start_law(model: SyncAccessModel) -> Array:
 
 def _episode(model: SyncAccessModel, horizon: int | None) -> Solution:
     problem, slots = JointMdp(model), timing.scored_slots(model, horizon)
+    check_episode(slots, table_size(model))
     # Without a horizon the optimal rules repeat with the SYNC probabilities, so one period of them is kept.
     values, rules = np.zeros(problem.states), []
     for slot, chance in reversed(list(enumerate(timing.sync_chances(model, 0, slots)))):

@@ -20,6 +20,8 @@ from eh_envs.arrays import Array
 from eh_envs.sync_access.model import SyncAccessModel
 
 MAX_JOINT_ACTIONS = 6e6
+MAX_CORNERS = 3e7
+MAX_CORNER_WORK = 1e11
 # A plan covers the slots that are reached with at least this chance.
 _PLAN_REACH = {True: 2e-5, False: 2e-3}
 
@@ -55,6 +57,17 @@ def check(model: SyncAccessModel, advice: str = "use 'best-response'") -> None:
     excursions.check_work(model)
 
 
+def corner_work(model: SyncAccessModel, horizon: int | None = None) -> int:
+    return timing.scored_slots(model, horizon) * centralized.table_size(model)
+
+
+def check_corners(model: SyncAccessModel, horizon: int | None) -> None:
+    """They are computed in full before any search, whatever the time limit."""
+    slots, advice = timing.planned_slots(model, horizon, _PLAN_REACH[model.episodic]), "use 'best-response'"
+    check_size("planned slots × joint levels", slots * network.joint_states(model), MAX_CORNERS, advice)
+    check_size("operations for the corner values", corner_work(model, horizon), MAX_CORNER_WORK, advice)
+
+
 def _internal(problem: centralized.JointMdp, phase: int, values: Array, slots: int, horizon: int | None) -> Internal:
     reach = timing.scored_slots(problem.model, horizon)
     chances = timing.sync_chances(problem.model, phase, reach)
@@ -83,6 +96,7 @@ def iterate(
     **details: Any,
 ) -> Solution:
     """`details["steps"]` holds each iteration's step in z a slot, from empty batteries (Fig. 8)."""
+    check_corners(model, horizon)
     problem, starts, phases = centralized.JointMdp(model), Starts.of(model), excursions.sync_phases(model)
     slots = timing.planned_slots(model, horizon, _PLAN_REACH[model.episodic])
     plans = np.tile(planner.first_plan(slots), (len(starts.law), 1, 1, 1))

@@ -76,6 +76,7 @@ def hidden_harvest(model: SyncAccessModel, *, horizon: PositiveInt | None = None
 
     if model.episodic:
         chances = timing.sync_chances(model, 0, timing.scored_slots(model, horizon) - 1)
+        centralized.check_episode(len(chances), _work(model) // len(model.sync_probs))
         return float(centralized.start_law(model) @ problem.decide(through(chances, np.zeros(problem.states)))[0])
     found = relative_values(lambda values: through(model.sync_probs, values), np.zeros(problem.states))
     return found.upper / len(model.sync_probs)

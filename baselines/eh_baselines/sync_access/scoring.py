@@ -19,11 +19,14 @@ MAX_OBSERVED_ENTRIES = 400_000_000
 def budget(model: SyncAccessModel) -> Budget:
     worlds = int(np.clip(640 // model.nodes, 8, 256))
     if model.episodic:
+        timing.check_episode_length(model)
         return Budget(worlds, 0, episodes=int(np.clip(4000 * model.sync_probs.mean(), 4, 200)))
     rate = max(float(np.median(model.harvest_probs)), 1e-3)
     memory = network.level_count(model) * (2 + network.level_count(model) / model.costs.mean() / 2) / rate
     burn_in = int(min(100 + memory + 2 / model.sync_probs.mean(), 50_000))
-    return Budget(worlds, max(2000, min(2 * burn_in, 20_000)), burn_in)
+    # All worlds are in the same phase, so only whole periods weigh the phases alike.
+    slots, period = max(2000, min(2 * burn_in, 20_000)), len(model.sync_probs)
+    return Budget(worlds, period * -(-slots // period), burn_in)
 
 
 def steadier(model: SyncAccessModel) -> Steadier:

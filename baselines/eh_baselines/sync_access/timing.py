@@ -19,7 +19,12 @@ def slots_until(model: SyncAccessModel, chance: float = NEGLIGIBLE) -> int:
     period, probs = len(model.sync_probs), model.sync_probs
     if probs.max() == 1:
         return period
-    return period * math.ceil(math.log(chance) / np.log1p(-probs).sum())
+    return period * math.ceil(math.log(chance) / min(np.log1p(-probs).sum(), -1e-300))
+
+
+def check_episode_length(model: SyncAccessModel) -> None:
+    mean_slots = 1 / max(model.sync_probs.mean(), 1e-300)
+    check_size("slots in a mean episode", mean_slots, MAX_SLOTS, "use a larger sync_prob")
 
 
 def check_horizon(model: SyncAccessModel, horizon: int | None) -> None:
