@@ -154,6 +154,9 @@ class Worlds(ABC, Generic[ModelType]):
             array = np.asarray(actions)
         except ValueError:
             raise ValueError(f"action {reprlib.repr(actions)} is ragged") from None
+        # A lone node's own action will do for the controller's, which no policy can tell from it.
+        if self.model.multi_agent and (*array.shape, 1) == self._action_shape:
+            array = array[:, None]
         if array.shape != self._action_shape:
             raise ValueError(f"actions have shape {array.shape}; {self.action_space} needs {self._action_shape}")
         if array.dtype != self._action_type:

@@ -6,6 +6,7 @@ from typing import Self
 
 from rich.console import Console
 from rich.progress import Progress
+from rich.text import Text
 
 
 class Stopwatch:
@@ -28,6 +29,10 @@ class Stopwatch:
     @property
     def expired(self) -> bool:
         return time.monotonic() >= self._deadline
+
+    def say(self, text: str) -> None:
+        """Print a line above the bar."""
+        self._bar.console.print(Text(text), soft_wrap=True)
 
     def show(self, done: float | None = None, note: str | None = None) -> None:
         self._bar.update(self._task, completed=done, description=note and f"{self._title}: {note}")

@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pettingzoo
 import pytest
+from support.plain_simulation import assert_agrees, played_value
 
 import eh_baselines
 from eh_baselines import ConvergenceWarning, NotApplicableError, TooLargeError, available, bound, solve
@@ -78,3 +79,9 @@ def test_sb3_evaluates_a_policy_unchanged(name, task):
     solution, env = solve(name, task), make_vec_env(task, 16, seed=0, max_episode_steps=2000)
     mean, _ = evaluate_policy(solution.policy, env, n_eval_episodes=env.num_envs)
     assert mean / 2000 == pytest.approx(solution.value, rel=0.03)
+
+
+@pytest.mark.parametrize(("name", "task"), [("sne", "EH/RandomAccess-v0"), ("orthogonal", "EH/SyncAccess-v0")])
+def test_a_lone_nodes_policy_plays_the_gymnasium_view(name, task):
+    solution = solve(name, make_model(task, nodes=1))
+    assert_agrees(solution, played_value(solution.policy, task, {"nodes": 1}))

@@ -68,7 +68,7 @@ def compare(
         if outside.is_outside(name):
             outside.find_trainer(name)
         else:
-            settings_for(algorithm_name(name), task, model, central, settings)
+            settings_for(algorithm_name(name), model, central, settings)
     with options.only_json(json) as emit:
         agents: dict[str, Any] = {}
         for one in saved:

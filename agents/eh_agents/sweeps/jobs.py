@@ -57,13 +57,13 @@ class Job:
         return model_class(self.family)(**self.parameters)
 
 
-def _settings(algorithm: str, task: str, model: Model, central: bool, overrides: dict[str, Any]) -> dict[str, Any]:
+def _settings(algorithm: str, model: Model, central: bool, overrides: dict[str, Any]) -> dict[str, Any]:
     if outside.is_outside(algorithm):
         outside.find_trainer(algorithm)
         return {**outside.DEFAULTS, **overrides}
     from eh_agents.training.agents import check_options
 
-    settings = settings_for(algorithm, task, model, central, {"curve_points": 0, **overrides})
+    settings = settings_for(algorithm, model, central, {"curve_points": 0, **overrides})
     check_options(algorithm, settings)
     return settings.to_dict()
 
@@ -96,7 +96,7 @@ def plan_jobs(
             if reason := why_unfit(algorithm, model, central):
                 notes.append(f"Skipped on {base.variant}: {reason}.")
                 continue
-            own = _settings(algorithm, task, model, central, settings)
+            own = _settings(algorithm, model, central, settings)
             for seed in seeds:
                 seed = check_count("seed", seed, 0, MAX_RUN_SEED)
                 jobs.append(dataclasses.replace(base, algorithm=algorithm, seed=seed, central=central, settings=own))

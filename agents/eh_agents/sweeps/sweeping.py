@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from eh_agents.files import PathLike
+from eh_agents.labels import printable
 from eh_agents.sweeps.jobs import plan_jobs
 from eh_agents.sweeps.report import Report, report_of
 from eh_agents.sweeps.store import Store
@@ -55,6 +56,7 @@ def sweep(
             for done, (job, outcome) in enumerate(outcomes, len(jobs) - len(waiting) + 1):
                 if isinstance(outcome, str):
                     failures[job.label] = outcome
+                    watch.say(printable(f"Failed: {job.label}: {outcome}"))
                 else:
                     store.save(job, *outcome)
                 watch.show(done / len(jobs), f"{done} of {len(jobs)} jobs")

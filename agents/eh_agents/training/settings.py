@@ -1,4 +1,4 @@
-"""An agent's settings: the shipped ones for its algorithm, family and task, then the user's."""
+"""An agent's settings: the shipped ones for its algorithm and family, then the user's."""
 
 import functools
 import tomllib
@@ -59,12 +59,14 @@ def why_unfit(algorithm: str, model: Model, central: bool) -> str | None:
     return None
 
 
-def settings_for(algorithm: str, task: str, model: Model, central: bool, overrides: dict[str, Any]) -> Settings:
+def settings_for(algorithm: str, model: Model, central: bool, overrides: dict[str, Any]) -> Settings:
     if reason := why_unfit(algorithm, model, central):
         raise ValueError(reason)
     merged: dict[str, Any] = {}
     for table in (_shipped()["all"], _shipped()[algorithm]):
-        layers = (table, table.get(model.family, {}), table.get(task, {}), table.get("central", {}) if central else {})
+        family = table.get(model.family, {})
+        layers = [table, family, family.get("trace", {}) if model.replays_trace else {}]
+        layers += [table.get("central", {})] * central
         for layer in layers:
             merged |= {name: value for name, value in layer.items() if not isinstance(value, dict)}
     merged |= overrides

@@ -36,7 +36,7 @@ def plan_run(
         algorithm=algorithm,
         central=central,
         seed=check_count("seed", seed, 0, MAX_RUN_SEED),
-        settings=settings_for(algorithm, task, model, central, settings).to_dict(),
+        settings=settings_for(algorithm, model, central, settings).to_dict(),
         versions=versions(),
     )
 
