@@ -10,6 +10,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from eh_envs.model import Model
 from eh_envs.parameters import Parameters, Probability, did_you_mean
+from eh_envs.random_access.model import RandomAccessModel
 
 ALGORITHMS = ("ppo", "a2c", "dqn", "sac", "recurrent-ppo")
 
@@ -59,14 +60,20 @@ def why_unfit(algorithm: str, model: Model, central: bool) -> str | None:
     return None
 
 
+def _regime(model: Model) -> str:
+    if model.replays_trace:
+        return "trace"
+    scarce = isinstance(model, RandomAccessModel) and model.nodes * model.scenario_law @ model.harvest_probs < 0.5
+    return "scarce" if scarce else ""
+
+
 def settings_for(algorithm: str, model: Model, central: bool, overrides: dict[str, Any]) -> Settings:
     if reason := why_unfit(algorithm, model, central):
         raise ValueError(reason)
     merged: dict[str, Any] = {}
     for table in (_shipped()["all"], _shipped()[algorithm]):
         family = table.get(model.family, {})
-        layers = [table, family, family.get("trace", {}) if model.replays_trace else {}]
-        layers += [table.get("central", {})] * central
+        layers = [table, family, family.get(_regime(model), {}), table.get("central", {}) if central else {}]
         for layer in layers:
             merged |= {name: value for name, value in layer.items() if not isinstance(value, dict)}
     merged |= overrides
