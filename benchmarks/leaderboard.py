@@ -37,7 +37,8 @@ def train() -> None:
         references |= report.references
     # What the fitted chain promises for the policies designed on it, against which the trace's cost shows.
     fitted = {
-        task: eh_agents.compare(eh_envs.make_model(task).fitted(), quiet=True).to_dict()["rows"] for task in SOLAR
+        task: eh_agents.compare(eh_envs.make_model(task).fitted(), include="all", quiet=True).to_dict()["rows"]
+        for task in SOLAR
     }
     facts = {"format": FORMAT, "hardware": hardware(), "versions": versions()}
     RESULTS.write_text(json.dumps({**facts, "runs": runs, "references": references, "fitted": fitted}, indent=0) + "\n")

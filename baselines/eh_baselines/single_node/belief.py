@@ -36,7 +36,7 @@ def check(model: SingleNodeModel) -> None:
 
 
 def is_slow(model: SingleNodeModel) -> bool:
-    return _backup_size(model) > 80_000
+    return _backup_size(model) > 200_000
 
 
 class BeliefPolicy(filtering.FilteringPolicy):
