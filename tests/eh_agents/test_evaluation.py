@@ -129,3 +129,11 @@ def test_names_stay_text_in_every_output(tmp_path, capsys):
     assert {"'=1+1", "[bold red]x[/]"} <= written
     assert set(names) <= {row["name"] for row in result.to_dict()["rows"]}
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_narrow_terminal_keeps_the_roles_and_figures(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("COLUMNS", "80")
+    compare("EH/RandomAccess-v0", progress=False)
+    (line,) = (line for line in capsys.readouterr().out.splitlines() if "network-balanced" in line)
+    assert line.split()[1:3] == ["baseline", "1.2744"] and len(line) <= 80

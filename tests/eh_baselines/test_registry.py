@@ -2,11 +2,11 @@ import gymnasium as gym
 import numpy as np
 import pettingzoo
 import pytest
-from support.plain_simulation import assert_agrees, played_value
 
 import eh_baselines
 from eh_baselines import ConvergenceWarning, NotApplicableError, TooLargeError, available, bound, solve
 from eh_envs import make_model
+from support.plain_simulation import assert_agrees, played_value
 
 
 def test_any_view_an_id_or_a_model_will_do():

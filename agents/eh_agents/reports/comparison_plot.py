@@ -14,7 +14,8 @@ from eh_baselines.access import CENTRAL
 if TYPE_CHECKING:
     from eh_agents.comparison import Comparison
 
-_BASELINES_SHOWN = 4
+_BASELINES_SHOWN = 5
+_NEAR = 0.8
 
 
 def _draw_bars(axes: Any, rows: list[Row]) -> None:
@@ -35,9 +36,9 @@ def _draw_curves(axes: Any, result: "Comparison") -> None:
         axes.plot(steps / 1e6, values, "o-", markersize=4, label=name)
         ends += [values[min(1, len(values) - 1)], values[-1]]
     lines = [row for row in result.rows if row.role == "learned" and row.name not in result.curves]
-    rivals = {round(row.value, 3): row for row in result.rows[::-1] if row.role == "baseline" and not row.privileged}
-    spread = np.unique(np.linspace(1, len(rivals) - 1, _BASELINES_SHOWN).round().astype(int).clip(0, len(rivals) - 1))
-    lines += [list(rivals.values())[index] for index in spread[::-1] if rivals]
+    # One line for each distinct value near the top; the table has the rest.
+    rivals = {round(row.value, 2): row for row in result.rows[::-1] if row.role == "baseline" and not row.privileged}
+    lines += [row for value, row in reversed(rivals.items()) if value >= _NEAR * max(rivals)][:_BASELINES_SHOWN]
     bounds = [row for row in result.rows if row.role == "bound"][:1]
     for number, row in enumerate(lines, len(result.curves)):
         axes.axhline(row.value, color=f"C{number}", linewidth=1, label=row.name)
@@ -45,7 +46,7 @@ def _draw_curves(axes: Any, result: "Comparison") -> None:
         axes.axhline(row.value, color="black", linestyle="--", linewidth=1, label=f"bound: {row_label(row)}")
     shown = ends + [row.value for row in lines + bounds]
     margin = 0.15 * np.ptp(shown) + 1e-9
-    axes.set(xlabel="million steps", ylim=(min(shown) - 2 * margin, max(shown) + margin / 3))
+    axes.set(xlabel="million steps", ylim=(min(shown) - 4 * margin, max(shown) + margin / 3))
     figures.legend(axes, loc="lower right")
 
 

@@ -14,6 +14,8 @@ from eh_agents.rows import Row
 from eh_envs.model import Model
 
 _FILE_WIDTH = 200
+_PHRASE = 24
+_SEES = "sees, or covers"
 _METRICS = {"collision_rate": "collisions", "empty_rate": "empty", "wasted_energy": "wasted"}
 
 
@@ -29,10 +31,7 @@ def table(
         title=Text(printable(title)), title_justify="left", box=box.HORIZONTALS, pad_edge=False, min_width=len(title)
     )
     for column, name in enumerate(header):
-        wordy = column in left
-        made.add_column(
-            Text(name), justify="left" if wordy else "right", overflow="fold", no_wrap=not (wordy and column)
-        )
+        made.add_column(Text(name), justify="left" if column in left else "right", overflow="fold")
     for section in sections:
         for cells in section:
             made.add_row(*(Text(printable(cell)) for cell in cells))
@@ -53,8 +52,20 @@ def as_text(made: Table, notes: Iterable[str] = ()) -> str:
 
 
 def show(made: Table, notes: Iterable[str] = ()) -> None:
-    console = Console()
-    _print(console if console.is_terminal else Console(width=_FILE_WIDTH), made, notes)
+    """On a narrow terminal the padding goes, and then long phrases wrap. Names and figures are never cut."""
+    console, least = Console(), 0
+    width = console.width if console.is_terminal else _FILE_WIDTH
+    for column in made.columns:
+        longest = max((len(str(cell)) for cell in (column.header, *column.cells)), default=0)
+        column.no_wrap = longest <= _PHRASE or column is made.columns[0]
+        last = 1 + (longest if column.no_wrap else _PHRASE // 2)
+        least += last
+    if Console(width=10 * _FILE_WIDTH).measure(made).maximum > width:
+        made.padding = (0, 0, 0, 0)
+        if least >= width and made.columns[-1].header == Text(_SEES):
+            made.columns.pop()
+            least -= last
+    _print(Console(width=max(width, least + 1)), made, notes)
 
 
 def row_label(row: Row) -> str:
@@ -63,7 +74,7 @@ def row_label(row: Row) -> str:
 
 def comparison_table(title: str, model: Model, rows: list[Row]) -> Table:
     metrics = _METRICS if model.multi_agent else {}
-    header = ["", "role", "value", "95%", "of best", *metrics.values(), "sees, or covers"]
+    header = ["", "role", "value", "95%", "of best", *metrics.values(), _SEES]
 
     def cells(row: Row) -> list[str]:
         role = "privileged" if row.privileged and row.role == "baseline" else row.role

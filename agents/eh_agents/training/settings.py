@@ -73,7 +73,12 @@ def settings_for(algorithm: str, model: Model, central: bool, overrides: dict[st
     merged: dict[str, Any] = {}
     for table in (_shipped()["all"], _shipped()[algorithm]):
         family = table.get(model.family, {})
-        layers = [table, family, family.get(_regime(model), {}), table.get("central", {}) if central else {}]
+        layers: list[dict[str, Any]] = [
+            table,
+            family,
+            family.get(_regime(model), {}),
+            table.get("central", {}) if central else {},
+        ]
         for layer in layers:
             merged |= {name: value for name, value in layer.items() if not isinstance(value, dict)}
     merged |= overrides
