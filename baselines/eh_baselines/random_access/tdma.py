@@ -60,6 +60,16 @@ def _frame_arrivals(model: RandomAccessModel) -> Array:
     return frame / frame.sum(axis=(1, 2), keepdims=True)
 
 
+def _empty_rate(model: RandomAccessModel, law: Array, table: Array) -> float:
+    """A battery is empty from the turn that leaves it so until its next harvest."""
+    no_harvest = slot_arrivals(model.harvest_probs, model.scenario_matrix)[:, 0]
+    empty, total = law[:, 0] + law[:, 1] * table[:, 1], 0.0
+    for _ in range(model.nodes):
+        empty = empty @ no_harvest
+        total += empty.sum()
+    return float(total / model.nodes)
+
+
 def tdma(model: RandomAccessModel) -> Solution:
     arrivals, start = _frame_arrivals(model), np.outer(model.scenario_law, start_law(model, 0))
     rate = model.scenario_law @ model.harvest_probs
@@ -75,7 +85,8 @@ def tdma(model: RandomAccessModel) -> Solution:
         table = np.minimum(table, 1 - 1e-9) * (np.arange(model.capacity + 1) > 0)
     policy = TdmaPolicy(model, table)
     wasted = max(float(rate - (law * table).sum() / model.nodes), 0.0)
-    score = Score(value=value, metrics={"collision_rate": 0.0, "wasted_energy": wasted})
+    metrics = {"collision_rate": 0.0, "empty_rate": _empty_rate(model, law, table), "wasted_energy": wasted}
+    score = Score(value=value, metrics=metrics)
     return Solution.of(
         policy,
         score_policy(policy, model) if model.replays_trace else score,

@@ -85,9 +85,16 @@ def test_a_rule_that_is_no_threshold_is_integrated_over_utilities():
     )
 
 
-def test_the_exact_rates_are_those_of_the_env():
-    model = make_model(TASK, nodes=4, capacity=2, harvest_prob=0.3)
-    solution = solve("network-balanced", model)
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        ("network-balanced", {"harvest_prob": 0.3}),
+        ("tdma", {"harvest_prob": (0.05, 0.5), "scenario_transitions": [[0.9, 0.1], [0.3, 0.7]]}),
+    ],
+)
+def test_the_exact_rates_are_those_of_the_env(name, source):
+    model = make_model(TASK, nodes=4, capacity=2, **source)
+    solution = solve(name, model)
     assert score_policy(solution.policy, model, method="simulate").metrics == pytest.approx(solution.metrics, abs=0.003)
 
 
