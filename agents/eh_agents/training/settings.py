@@ -11,6 +11,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 from eh_envs.model import Model
 from eh_envs.parameters import Parameters, Probability, did_you_mean
 from eh_envs.random_access.model import RandomAccessModel
+from eh_envs.single_node.model import SingleNodeModel
 
 ALGORITHMS = ("ppo", "a2c", "dqn", "sac", "recurrent-ppo")
 
@@ -61,10 +62,17 @@ def why_unfit(algorithm: str, model: Model, central: bool) -> str | None:
 
 
 def _regime(model: Model) -> str:
+    if isinstance(model, SingleNodeModel) and len(model.scenario_matrix) > 1:
+        return "scenarios"
     if model.replays_trace:
         return "trace"
-    scarce = isinstance(model, RandomAccessModel) and model.nodes * model.scenario_law @ model.harvest_probs < 0.5
-    return "scarce" if scarce else ""
+    if isinstance(model, RandomAccessModel):
+        rate = model.scenario_law @ model.harvest_probs
+        if model.nodes * rate < 0.5:
+            return "scarce"
+        if rate <= 0.02:
+            return "crowded"
+    return ""
 
 
 def settings_for(algorithm: str, model: Model, central: bool, overrides: dict[str, Any]) -> Settings:
