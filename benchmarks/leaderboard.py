@@ -29,8 +29,8 @@ SOLAR = ("EH/SingleNodeSolar-v0", "EH/RandomAccessSolar-v0")
 def train() -> None:
     own_tasks = [task for task in eh_envs.tasks() if task.startswith("EH/")]
     runs, references = [], {}
-    for tasks, algorithm, seeds in ((own_tasks, "ppo", 5), (list(TARGETS), "dqn", 3), ([BLIND], "recurrent-ppo", 3)):
-        report = eh_agents.sweep(ROOT / "sweeps" / "leaderboard", tasks, algorithm, range(seeds), include="all")
+    for tasks, algorithm in ((own_tasks, "ppo"), (list(TARGETS), "dqn"), ([BLIND], "recurrent-ppo")):
+        report = eh_agents.sweep(ROOT / "sweeps" / "leaderboard", tasks, algorithm, range(5), include="all")
         if report.failures:
             raise SystemExit(str(report.failures))
         runs += [{name: value for name, value in run.items() if name != "run"} for run in report.runs]
