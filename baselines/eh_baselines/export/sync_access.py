@@ -16,9 +16,9 @@ from eh_baselines.export.tabular import (
     certain,
     for_every_action,
     legend,
-    level_law,
     with_opening,
 )
+from eh_baselines.markov.starts import level_law
 from eh_envs.arrays import Array, Records
 from eh_envs.sync_access.model import SyncAccessModel
 

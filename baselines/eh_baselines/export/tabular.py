@@ -61,11 +61,6 @@ def for_every_action(matrix: sparse.csr_array, actions: int) -> sparse.csr_array
     return matrix[np.tile(np.arange(matrix.shape[0]), actions)]
 
 
-def level_law(level: int, capacity: int) -> Array:
-    """The law of an initial battery, which is uniform where `level` is negative."""
-    return np.full(capacity + 1, 1 / (capacity + 1)) if level < 0 else (np.arange(capacity + 1) == level) * 1.0
-
-
 def with_opening(model: Tabular, first_emissions: sparse.csr_array) -> Tabular:
     """Let agents see [state, joint observation] before their first action, which no format provides for.
 

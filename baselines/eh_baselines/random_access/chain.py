@@ -15,12 +15,6 @@ def check_chain_size(model: RandomAccessModel) -> None:
     check_size("entries in a node's chain", entries, MAX_CHAIN_ENTRIES, "use fewer scenarios or a smaller capacity")
 
 
-def start_law(model: RandomAccessModel, level: int) -> Array:
-    """The law of a battery that starts at `level`, or anywhere if that is negative."""
-    levels = model.capacity + 1
-    return np.full(levels, 1 / levels) if level < 0 else (np.arange(levels) == level).astype(np.float64)
-
-
 class NodeChain:
     """`arrivals[s, b, s′]` is the chance of b quanta before the node's next turn, which it meets in scenario s′."""
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from eh_baselines.errors import check_size
 from eh_baselines.markov.banded import VALUE_LEAK
+from eh_baselines.markov.starts import level_law
 from eh_baselines.policy import Policy, State
-from eh_baselines.random_access.chain import MAX_CHAIN_ENTRIES, NodeChain, slot_arrivals, start_law
+from eh_baselines.random_access.chain import MAX_CHAIN_ENTRIES, NodeChain, slot_arrivals
 from eh_baselines.random_access.simple import at_every_level
 from eh_baselines.random_access.thresholds import ThresholdPolicy, share_above
 from eh_baselines.scoring import score_policy
@@ -71,7 +72,7 @@ def _empty_rate(model: RandomAccessModel, law: Array, table: Array) -> float:
 
 
 def tdma(model: RandomAccessModel) -> Solution:
-    arrivals, start = _frame_arrivals(model), np.outer(model.scenario_law, start_law(model, 0))
+    arrivals, start = _frame_arrivals(model), np.outer(model.scenario_law, level_law(0, model.capacity))
     rate = model.scenario_law @ model.harvest_probs
     table, previous = at_every_level(model, min(max(model.nodes * rate, 1e-6), 0.99)), -np.inf
     for iteration in range(1, _MAX_ITERATIONS + 1):

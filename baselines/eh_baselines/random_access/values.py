@@ -12,7 +12,8 @@ import numpy as np
 
 from eh_baselines.errors import NotApplicableError, check_size
 from eh_baselines.markov.mixing import relaxation_slots
-from eh_baselines.random_access.chain import NodeChain, slot_arrivals, start_law
+from eh_baselines.markov.starts import level_law
+from eh_baselines.random_access.chain import NodeChain, slot_arrivals
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.compiling import jit, vectorized
@@ -56,7 +57,7 @@ def score_profile(profile: Profile, model: RandomAccessModel, context_of_slot: A
         return _score_on_trace(profile, model, model.replay.scenario if context_of_slot is None else context_of_slot)
     chain = NodeChain(slot_arrivals(model.harvest_probs, model.scenario_matrix), profile.send)
     starts, counts = np.unique(model.initial_levels, return_counts=True)
-    laws = np.array([chain.law(np.outer(model.scenario_law, start_law(model, level))) for level in starts])
+    laws = np.array([chain.law(np.outer(model.scenario_law, level_law(level, model.capacity))) for level in starts])
     mean = np.tensordot(counts / model.nodes, laws, 1)
     metrics = {
         "empty_rate": float(mean[:, 0].sum()),
@@ -128,7 +129,7 @@ def _score_on_paths(profile: Profile, model: RandomAccessModel, joint: Array, me
 def _score_on_trace(profile: Profile, model: RandomAccessModel, contexts: Array) -> Score:
     harvest_probs, settled = model.replayed_probs(model.replay), []
     for level in np.unique(model.initial_levels):
-        law, before, work = start_law(model, level), np.array(np.inf), 0
+        law, before, work = level_law(level, model.capacity), np.array(np.inf), 0
         while np.abs(law - before).sum() > _SETTLED:
             work += len(contexts) * (len(law) + 20) + 3000
             check_size("operations until the battery's law repeats each lap", work, MAX_PATH_WORK)

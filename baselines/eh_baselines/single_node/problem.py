@@ -12,6 +12,7 @@ from scipy import sparse
 
 from eh_baselines.errors import check_size
 from eh_baselines.markov.banded import LAW_LEAK, VALUE_LEAK, BandedChain
+from eh_baselines.markov.starts import level_law
 from eh_envs.arrays import Array
 from eh_envs.compiling import vectorized
 from eh_envs.single_node.model import SingleNodeModel
@@ -119,8 +120,7 @@ class Problem:
     @cached_property
     def start(self) -> Array:
         """The law of [level, context] in slot 0."""
-        level = self.model.initial_levels[0]
-        battery = np.full(self.levels, 1 / self.levels) if level < 0 else np.arange(self.levels) == level
+        battery = level_law(self.model.initial_levels[0], self.model.capacity)
         outer = np.kron(self.model.channel_state_law, self.model.scenario_law)
         return np.outer(battery, np.kron(outer, np.arange(self.modes) == 0))
 

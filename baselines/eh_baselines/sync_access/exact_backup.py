@@ -104,7 +104,7 @@ class ExactBackup:
         self._dynamics, self.budget, self.cut_short = dynamics, budget, False
 
     def steady_rules(self) -> Array:
-        return np.multiply.outer(np.arange(self._dynamics.model.action_levels), self._dynamics.able)
+        return self._dynamics.flat_rules()
 
     def __call__(self, occupancy: Array, ahead: Array, points: Points, fallback: Array) -> tuple[Array, float]:
         variables = Variables(self._dynamics, occupancy)

@@ -46,6 +46,10 @@ class Dynamics:
         self.moves = [network.level_moves(model, node) for node in range(model.nodes)]
         self._network = network.network_of(model)
 
+    def flat_rules(self) -> Array:
+        """[action, node, level]: the rules that play one action at every level that can pay."""
+        return np.multiply.outer(np.arange(self.model.action_levels), self.able)
+
     def following(self, occupancy: Array, rule: Array) -> Array:
         """ω of eq. 11."""
         return network.play_slot(self._network, occupancy[None], *network.sends_and_earns(self.model, rule[None]))[0][0]
