@@ -50,12 +50,12 @@ def is_cached(entry: Entry, model: Model) -> bool:
 
 def computed(entry: Entry, model: Model, options: dict[str, Any], cache: bool) -> Any:
     """A baseline's `Solution`, or a bound's value."""
-    path = _path(entry, model, options)
-    if cache:
+    path = _path(entry, model, options) if cache else None
+    if path is not None:
         with contextlib.suppress(Exception):
             return pickle.loads(path.read_bytes())
     result = (eh_baselines.solve if entry.role == "baseline" else eh_baselines.bound)(entry.name, model, **options)
-    if cache:
+    if path is not None:
         with (
             contextlib.suppress(OSError, pickle.PicklingError, AttributeError, TypeError),
             replacing(path) as temporary,

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 PathLike = str | os.PathLike[str]
 # What a spreadsheet would run as a formula.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -27,6 +29,16 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def sole_writer(folder: Path, refusal: str) -> Iterator[None]:
+    """Holds the folder's lock, or refuses at once if another process does."""
+    try:
+        with filelock.FileLock(folder / ".lock", timeout=0):
+            yield
+    except filelock.Timeout:
+        raise ValueError(refusal) from None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -34,8 +34,9 @@ def list_tasks(
     """List the tasks, or what one of them offers."""
     with options.only_json(json) as emit:
         if task is None:
-            emit({"format": FORMAT, "tasks": _task_list()})
-            rows = [[one["env"], one["family"], task_label("", one["kwargs"]).strip()] for one in _task_list()]
+            listed = _task_list()
+            emit({"format": FORMAT, "tasks": listed})
+            rows = [[one["env"], one["family"], task_label("", one["kwargs"]).strip()] for one in listed]
             if not json:
                 hint = "`eh-bench list TASK` shows a task's parameters, baselines and bounds."
                 tables.show(tables.table("Tasks", ["task", "family", "differs by"], [rows], (0, 1, 2)), [hint])

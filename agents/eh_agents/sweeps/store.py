@@ -7,10 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import pydantic
 
-from eh_agents.files import read_json, replacing, write_json
+from eh_agents.files import read_json, replacing, sole_writer, write_json
 from eh_agents.rows import Row
 from eh_agents.sweeps.jobs import Job
 
@@ -28,11 +27,8 @@ class Store:
         if self.folder.is_file() or (not (self.folder / PLAN).exists() and any(strangers)):
             raise ValueError(f"{self.folder} exists and is not a sweep; choose a new or empty folder")
         self.folder.mkdir(parents=True, exist_ok=True)
-        try:
-            with filelock.FileLock(self.folder / ".lock", timeout=0):
-                yield
-        except filelock.Timeout:
-            raise ValueError(f"another sweep is running in {self.folder}") from None
+        with sole_writer(self.folder, f"another sweep is running in {self.folder}"):
+            yield
 
     def write_plan(self, jobs: list[Job], notes: list[str]) -> None:
         # A model may hold a long trace, so each is written once.

@@ -33,6 +33,11 @@ class Point(NamedTuple):
     stderr: float
 
 
+def require_trainer(tensorboard: bool = False) -> None:
+    for module in ("stable_baselines3", "sb3_contrib", *(["tensorboard"] if tensorboard else [])):
+        require(module, "train")
+
+
 def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: importlib.metadata.version(name) for name in _PACKAGES}}
 
@@ -72,8 +77,7 @@ class Run:
     def agent(self) -> Any:
         """The Stable-Baselines3 model. It is rebuilt from the settings, and only tensors are read from disk."""
         if self._agent is None:
-            require("stable_baselines3", "train")
-            require("sb3_contrib", "train")
+            require_trainer()
             from eh_agents.training.agents import make_agent
 
             record = self.record

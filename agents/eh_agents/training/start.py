@@ -1,31 +1,21 @@
 """Starting and resuming a run."""
 
 import contextlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
-from eh_agents.files import PathLike
-from eh_agents.training.runs import Record, Run, check_free, load_run, versions
+from eh_agents.files import PathLike, sole_writer
+from eh_agents.training.runs import Record, Run, check_free, load_run, require_trainer, versions
 from eh_agents.training.settings import Settings, algorithm_name, settings_for
 from eh_baselines.simulation import MAX_RUN_SEED
-from eh_envs.extras import require
 from eh_envs.registry import make_model
 from eh_envs.worlds import check_count
-
-
-def require_trainer(tensorboard: bool = False) -> None:
-    for module in ("stable_baselines3", "sb3_contrib", *(["tensorboard"] if tensorboard else [])):
-        require(module, "train")
 
 
 def plan_run(
     task: str, algorithm: str, seed: int, central: bool, settings: dict[str, Any], parameters: dict[str, Any]
 ) -> Record:
     """Checks what can be checked without building the agent."""
-    require_trainer()
     model, algorithm = make_model(task, **parameters), algorithm_name(algorithm)
     whole = model.to_dict()
     return Record(
@@ -41,22 +31,16 @@ def plan_run(
     )
 
 
-@contextlib.contextmanager
-def _sole_writer(folder: Path | None) -> Iterator[None]:
+def _sole_trainer(folder: Path | None) -> contextlib.AbstractContextManager[None]:
     if folder is None:
-        yield
-        return
-    try:
-        with filelock.FileLock(folder / ".lock", timeout=0):
-            yield
-    except filelock.Timeout:
-        raise ValueError(f"another process is training in {folder}") from None
+        return contextlib.nullcontext()
+    return sole_writer(folder, f"another process is training in {folder}")
 
 
 def execute(run: Run, tensorboard: bool = False, progress: bool | None = False) -> Run:
     from eh_agents.training.loop import learn, one_thread
 
-    with _sole_writer(run.folder), one_thread():
+    with _sole_trainer(run.folder), one_thread():
         learn(run, tensorboard, progress)
     return run
 
@@ -86,7 +70,7 @@ def train(
     with one_thread():
         run.agent  # noqa: B018 (bad settings must show before a folder is made)
     if folder is not None:
-        with _sole_writer(Path(folder) if Path(folder, ".lock").exists() else None):
+        with _sole_trainer(Path(folder) if Path(folder, ".lock").exists() else None):
             pass  # never overwrite a run that is still training
         run.create(Path(folder), overwrite)
     return execute(run, tensorboard, progress)
