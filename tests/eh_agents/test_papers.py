@@ -1,45 +1,94 @@
 import csv
+import math
+import multiprocessing
 
 import pytest
 
-from eh_agents.papers import single_node, sync_access
+from eh_agents.papers import random_access, single_node, solving, sync_access
 from eh_agents.papers.results import Claim, Figure
+from eh_baselines.single_node.spending import Spending
+from eh_baselines.single_node.tables import design_problem
+from eh_envs import make_model
+
+HOLDS, UNREPRODUCED = "holds", "not reproduced"
+
+
+def read(path):
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
 @pytest.mark.parametrize(
-    ("paper", "figures", "failing"),
+    ("paper", "figures", "wrong"),
     [
-        ("random-access", (2, 3, 4), ["capacity 1"]),
+        ("random-access", (2, 3, 4), ["≤ 1/nodes, at capacity 1"]),
         ("scheduling", (3,), ["as printed"]),
         ("sync-access-precursor", (3, 4, 5, 6), []),
     ],
 )
-def test_a_paper_is_drawn_and_its_errata_show(bench, tmp_path, paper, figures, failing):
-    claims = bench("reproduce", paper, "--quick", "--out", "out", "--json").json["claims"][paper]
-    failed = [claim["text"] for claim in claims if not claim["holds"]]
-    assert len(failed) == len(failing) < len(claims) and all(
-        words in text for words, text in zip(failing, failed, strict=True)
-    )
+def test_a_paper_is_drawn_and_its_errata_show(bench, tmp_path, paper, figures, wrong):
+    claims = bench("reproduce", paper, "--quick", "--out", "out", "--workers", 1, "--json").json["claims"][paper]
+    failed = [claim for claim in claims if not claim["holds"]]
+    assert len(failed) < len(claims)
+    for words, claim in zip(wrong, failed, strict=True):
+        assert words in claim["text"] and claim["verdict"] == "wrong" and not claim["assumption"]
+    stored = [(row["holds"], row["verdict"], row["assumption"]) for row in read(tmp_path / f"out/{paper}-claims.csv")]
+    assert stored == [(str(claim["holds"]), claim["verdict"], claim["assumption"]) for claim in claims]
     for number in figures:
         assert (tmp_path / f"out/{paper}-fig{number}.png").read_bytes().startswith(b"\x89PNG")
-        assert all(
-            float(row["y"]) >= 0
-            for row in csv.DictReader((tmp_path / f"out/{paper}-fig{number}.csv").read_text().splitlines())
-        )
+        assert all(float(row["y"]) >= 0 for row in read(tmp_path / f"out/{paper}-fig{number}.csv"))
+
+
+def test_several_workers_give_the_same_files_and_leave_no_process(bench, tmp_path):
+    before = multiprocessing.active_children()
+    for workers in (1, 2):
+        ran = bench("reproduce", "scheduling", "--quick", "--out", workers, "--workers", workers)
+        assert ran.status == 0 and "our assumption" in ran.out and "does not learn" in ran.out
+    for name in ("scheduling-claims.csv", "scheduling-fig3.csv"):
+        assert read(tmp_path / "1" / name) == read(tmp_path / "2" / name)
+    assert multiprocessing.active_children() == before
+    assert "workers=0" in bench("reproduce", "scheduling", "--workers", 0).err
 
 
 @pytest.mark.filterwarnings("ignore::eh_baselines.ConvergenceWarning")
 @pytest.mark.parametrize(
-    ("part", "figures", "verdicts"),
+    ("part", "figures", "verdicts", "assumed"),
     [
-        (single_node._by_snr, [2], [True, True, False, False, True, True]),
-        (single_node._by_error, [4], [True, False]),
-        (single_node._by_correlation, [5], [True, True, False]),
-        (sync_access._single_slot, [2], [True]),
-        (sync_access._courses, [4, 5, 6], [True] * 3),
+        (single_node._by_snr, [2], [HOLDS, HOLDS, UNREPRODUCED, UNREPRODUCED, HOLDS, HOLDS], "snr 0.5"),
+        (single_node._by_error, [4], [HOLDS, UNREPRODUCED], "from LOW up"),
+        (single_node._by_correlation, [5], [HOLDS, HOLDS, UNREPRODUCED], "capacity is 100"),
+        (sync_access._single_slot, [2], [HOLDS], None),
+        (sync_access._courses, [4, 5, 6], [HOLDS] * 3, None),
     ],
 )
-def test_the_longer_papers_claims_get_the_independent_verdicts(part, figures, verdicts):
+def test_the_longer_papers_claims_get_the_independent_verdicts(part, figures, verdicts, assumed):
     results = list(part(True))
+    claims = [one for one in results if isinstance(one, Claim)]
     assert [one.number for one in results if isinstance(one, Figure)] == figures
-    assert [one.holds for one in results if isinstance(one, Claim)] == verdicts
+    assert [claim.verdict for claim in claims] == verdicts
+    assert all(assumed in claim.assumption for claim in claims if not claim.holds)
+
+
+@pytest.mark.parametrize(("nodes", "energy_wins"), [(8, True), (9, False), (25, False)])
+def test_the_balanced_policies_swap_places_at_capacity_1_by_the_papers_own_formulas(nodes, energy_wins):
+    def utility(send, harvest=0.01):
+        charged = harvest / (harvest + send * (1 - harvest))
+        return nodes * charged * send * (1 - math.log(send)) * (1 - charged * send) ** (nodes - 1)
+
+    point = {"nodes": nodes, "capacity": 1, "harvest_prob": 0.01}
+    found = [solving.values(name, random_access.TASK, [point])[0] for name in ("energy-balanced", "network-balanced")]
+    assert found == pytest.approx([utility(0.01), utility(1 / nodes)])
+    assert (found[0] > found[1]) == energy_wins
+
+
+def test_sweeping_high_first_gives_the_papers_meeting_point():
+    problem = design_problem(make_model(single_node.TASK, soc_error=0.32), False)
+    spending = Spending(problem, "rounding")
+    choices = spending.balanced_choices()
+
+    def gain(reading, draw):
+        choices[reading] = draw
+        return problem.gain(spending.summary(choices))
+
+    for reading in (1, 0, 1, 0):
+        value = gain(reading, max(spending.options(reading), key=lambda draw: gain(reading, draw)))
+    assert value == pytest.approx(single_node._searched([{}], 1)[0])

@@ -1,6 +1,7 @@
 """`eh-bench reproduce`."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -17,15 +18,20 @@ def reproduce(
     ],
     out: Annotated[Path, Option(help="The folder for the figures and their data.")] = Path("figures"),
     quick: Annotated[bool, Option("--quick", help="Use coarse grids.")] = False,
+    workers: Annotated[int | None, Option(help="Local processes; one a core by default.")] = None,
     json: options.Json = False,
 ) -> None:
     """Draw a paper's results figures, and check its numeric claims."""
     from eh_agents.papers import FORMAT, reproduce
 
+    if workers is None:
+        workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with options.only_json(json) as emit:
-        claims = reproduce(paper, out, quick, progress=True)
+        claims = reproduce(paper, out, quick, progress=True, workers=workers)
         emit({"format": FORMAT, "claims": {name: [*map(dataclasses.asdict, own)] for name, own in claims.items()}})
         for name, own in claims.items():
-            rows = [["holds" if claim.holds else "FAILS", claim.text, claim.computed] for claim in own]
-            tables.show(tables.table(name, ["", "the paper's claim", "computed"], [rows], range(3)))
+            rows = [[claim.verdict, claim.text, claim.computed, claim.assumption] for claim in own]
+            tables.show(tables.table(name, ["", "the paper's claim", "computed", "our assumption"], [rows], range(4)))
+        if any(not claim.holds for own in claims.values() for claim in own):
+            print("wrong: it fails on the paper's own terms. not reproduced: it fails under an assumption of ours.")
         print(printable(f"The figures (PNG) and their data (CSV) are in {out}."))

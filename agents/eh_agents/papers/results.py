@@ -1,8 +1,7 @@
 """What reproducing a paper yields."""
 
-import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +9,21 @@ import numpy as np
 
 from eh_agents.files import write_csv
 from eh_agents.reports import figures
-from eh_baselines import Solution, bound, solve
-from eh_envs import make_model
-from eh_envs.arrays import Array
-from eh_envs.model import Model
 
 
 @dataclass(frozen=True)
 class Claim:
+    """`assumption` is what we chose where the paper is silent. A claim that fails under one is not thereby wrong."""
+
     text: str
     computed: str
     holds: bool
+    assumption: str = ""
+    verdict: str = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "holds", bool(self.holds))
+        object.__setattr__(self, "verdict", "holds" if self.holds else "not reproduced" if self.assumption else "wrong")
 
 
 @dataclass(frozen=True)
@@ -45,37 +45,31 @@ class Figure:
 Results = Iterator[Figure | Claim]
 
 
-@functools.lru_cache(maxsize=64)
-def _solved(name: str, model: Model, options: tuple[tuple[str, Any], ...]) -> Solution:
-    return solve(name, model, **dict(options))
-
-
-def solution(name: str, task: str, options: dict[str, Any] | None = None, **parameters: Any) -> Solution:
-    """Figures and claims share many points, so the latest are kept."""
-    return _solved(name, make_model(task, **parameters), tuple(sorted((options or {}).items())))
-
-
-def values(name: str, task: str, points: list[dict[str, Any]], options: dict[str, Any] | None = None) -> Array:
-    return np.array([solution(name, task, options, **point).value for point in points])
-
-
-def bounds(name: str, task: str, points: list[dict[str, Any]]) -> Array:
-    return np.array([bound(name, make_model(task, **point)) for point in points])
-
-
 def loss(value: Any, reference: Any) -> Any:
     """In per cent."""
     return 100 * (1 - value / reference)
 
 
-def within(text: str, losses: Any, limit: float, rounding: float = 0.5) -> Claim:
+def span(losses: Any) -> str:
+    return f"{round(np.min(losses), 1) + 0.0:.1f}% to {round(np.max(losses), 1) + 0.0:.1f}%"
+
+
+def within(text: str, losses: Any, limit: float, rounding: float = 0.5, assumption: str = "") -> Claim:
     """The papers round their percentages, so a claim holds up to half of its last digit."""
     worst = float(np.max(losses))
-    return Claim(f"{text}: within {limit:g}%", f"{worst:.2f}%", worst < limit + rounding)
+    return Claim(f"{text}: within {limit:g}%", f"{worst:.2f}%", worst < limit + rounding, assumption)
 
 
-def about(text: str, computed: float, claimed: float, rounding: float = 0.5, unit: str = "%") -> Claim:
-    return Claim(f"{text}: about {claimed:g}{unit}", f"{computed:.2f}{unit}", abs(computed - claimed) <= rounding)
+def about(
+    text: str, computed: float, claimed: float, rounding: float = 0.5, unit: str = "%", assumption: str = ""
+) -> Claim:
+    holds = abs(computed - claimed) <= rounding
+    return Claim(f"{text}: about {claimed:g}{unit}", f"{computed:.2f}{unit}", holds, assumption)
+
+
+def save_claims(claims: list[Claim], paper: str, folder: Path) -> None:
+    rows = [(claim.text, claim.computed, claim.holds, claim.verdict, claim.assumption) for claim in claims]
+    write_csv(folder / f"{paper}-claims.csv", ("claim", "computed", "holds", "verdict", "assumption"), rows)
 
 
 def save_figure(figure: Figure, paper: str, folder: Path) -> None:

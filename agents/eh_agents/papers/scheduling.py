@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from eh_agents.papers.results import Claim, Figure, Panel, Results, loss, values
+from eh_agents.papers.results import Claim, Figure, Panel, Results, loss, span
+from eh_agents.papers.solving import values
 
 TASK = "EH/Scheduling-v0"
 _DISCOUNTED = {"discount": 0.9}
 # The paper says "similar to" and "lower than" the optimum. This many per cent divides the two.
 _SIMILAR = 1.5
+_READING = f"one channel; every node starts just scheduled; similar means within {_SIMILAR}%"
 
 
 def _throughput(quick: bool) -> Results:
@@ -22,29 +24,30 @@ def _throughput(quick: bool) -> Results:
         panels.append(Panel("p11", "discounted throughput", stays, lines, f"p00 = {p00}"))
         for name in ("myopic", "round-robin"):
             losses = loss(lines[name], lines["optimal"])
-            verdict, holds = (
-                ("falls short of", losses.min() > _SIMILAR) if p00 == 0.9 else ("is near", losses.max() < _SIMILAR)
+            words, holds = (
+                ("is lower than", losses.min() > _SIMILAR) if p00 == 0.9 else ("is similar to", losses.max() < _SIMILAR)
             )
-            computed = f"loses {abs(losses.min()):.1f}% to {losses.max():.1f}%"
-            yield Claim(f"At p00 = {p00}, {name} {verdict} the optimum ({_SIMILAR}% taken as near)", computed, holds)
+            yield Claim(f"At p00 = {p00}, {name} {words} the optimum", f"loses {span(losses)}", holds, _READING)
     yield Figure(3, "3 nodes, discount 0.9", panels)
 
 
 def _theorems(quick: bool) -> Results:
     sticky = [{"p00": 0.9, "p11": 0.9}, {"p00": 0.6, "p11": 0.7}]
-    cases: dict[str, list[dict[str, Any]]] = {
-        "Theorem 5 with p11 ≥ p01 (half duplex)": [{**source, "variant": "half-duplex"} for source in sticky],
-        "Theorem 5 as printed (2 nodes, p00 = p11 = 0.1)": [
-            {"variant": "half-duplex", "nodes": 2, "p00": 0.1, "p11": 0.1, "restart_prob": 1.0}
-        ],
-        "Theorem 6 (harvest state unseen)": [{**source, "observe_harvest": False} for source in sticky],
-        "Without batteries and with p11 ≥ p01": [{**source, "variant": "batteryless"} for source in sticky],
-    }
-    for text, points in cases.items():
+    # Sec. III asks for a restart_prob of at least p01 / (p01 + p10). Every half-duplex case here has one.
+    half_duplex = [{**source, "variant": "half-duplex", "restart_prob": 0.6} for source in sticky]
+    alternating = [{"variant": "half-duplex", "nodes": 2, "p00": 0.1, "p11": 0.1, "restart_prob": 1.0}]
+    unseen = [{**source, "observe_harvest": False} for source in sticky]
+    cases: list[tuple[str, list[dict[str, Any]], str]] = [
+        ("Theorem 5 (half duplex)", half_duplex, "p11 ≥ p01"),
+        ("Theorem 5 as printed (2 nodes, p00 = p11 = 0.1)", alternating, ""),
+        ("Theorem 6 (harvest state unseen)", unseen, "p11 ≥ p01; the scheduler does not learn from its rewards"),
+        ("Without batteries and with p11 ≥ p01", [{**source, "variant": "batteryless"} for source in sticky], ""),
+    ]
+    for text, points, assumption in cases:
         myopic, optimal = (values(name, TASK, points, _DISCOUNTED) for name in ("myopic", "optimal"))
         worst = (optimal - myopic).argmax()
         computed = f"{myopic[worst]:.4f} against {optimal[worst]:.4f}"
-        yield Claim(f"{text}: myopic is optimal", computed, optimal[worst] - myopic[worst] < 1e-6)
+        yield Claim(f"{text}: myopic is optimal", computed, optimal[worst] - myopic[worst] < 1e-6, assumption)
 
 
 PARTS = (_throughput, _theorems)

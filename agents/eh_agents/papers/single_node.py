@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from eh_agents.papers.results import Claim, Figure, Panel, Results, about, bounds, loss, solution, values, within
+from eh_agents.papers.results import Claim, Figure, Panel, Results, about, loss, span, within
+from eh_agents.papers.solving import Points, bounds, values
 from eh_envs import make_model
 from eh_envs.arrays import Array
 
 TASK = "EH/SingleNode-v0"
-Points = list[dict[str, Any]]
 _BITS, _RATIO = "bits a slot", "capacity / mean harvest"
 
 
@@ -33,7 +33,7 @@ def _iid_designs(points: Points) -> dict[str, Array]:
 
 
 def _capacities(quick: bool) -> Array:
-    return np.array([20, 50, 100, 200] if quick else [20, 30, 40, 60, 80, 100, 120, 140, 160, 180, 200])
+    return np.array([20, 40, 100, 200] if quick else [20, 30, 40, 60, 80, 100, 120, 140, 160, 180, 200])
 
 
 def _by_capacity(quick: bool) -> Results:
@@ -48,19 +48,18 @@ def _by_capacity(quick: bool) -> Results:
     yield about("Two intervals' loss at capacity 200", two[-1], 0.5, 0.05)
     yield about("One interval's loss at capacity 200", one[-1], 4)
     behind = np.array([loss(lines[f"MAP{count}"], lines[f"P{count}iid"]) for count in (1, 2)])
-    yield Claim(
-        "MAP1 and MAP2 trail P1iid and P2iid", f"by {behind.min():.1f}% to {behind.max():.1f}%", behind.min() > 0
-    )
+    yield Claim("MAP1 and MAP2 trail P1iid and P2iid", f"by {span(behind)}", behind.min() > 0)
 
 
 def _by_snr(quick: bool) -> Results:
-    snrs = np.array([0.5, 2, 5, 10, 20] if quick else [0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 20])
+    snrs = np.array([0.5, 1, 5, 10, 20] if quick else [0.5, 1, 1.5, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 20])
     lines = _iid_designs([{"snr": snr} for snr in snrs])
     yield Figure(2, "mean SNR", [Panel("snr", _BITS, snrs, lines)])
     two, one = loss(lines["P2iid"], lines["IID"]), loss(lines["P1iid"], lines["IID"])
-    for span, here in (("from snr 2 up", snrs >= 2), (f"at every snr (from {snrs[0]:g})", snrs > 0)):
-        yield within(f"Two intervals' loss {span}", two[here], 2)
-        yield within(f"One interval's loss {span}", one[here], 10)
+    for start in (1, 0.5):
+        axis = f"Fig. 2's axis starts at snr {start:g}"
+        yield within("Two intervals' loss at every snr", two[snrs >= start], 2, assumption=axis)
+        yield within("One interval's loss at every snr", one[snrs >= start], 10, assumption=axis)
     yield about("Two intervals' loss at snr 20", two[-1], 1)
     yield about("One interval's loss at snr 20", one[-1], 4)
 
@@ -80,7 +79,7 @@ def _by_source(quick: bool) -> Results:
     law = make_model(TASK).harvest_matrix[0]  # type: ignore[attr-defined]
     yield about("The geometric harvest's variance", law @ (np.arange(len(law)) - 10) ** 2, 84, unit="")
     ideal: dict[str, Any] = {"reward": "linear", "channel_gains": [1.0], "harvest": "bernoulli", "capacity": 40}
-    rule, best = solution("high-low", TASK, **ideal).value, solution("perfect-soc", TASK, **ideal).value
+    rule, best = (values(name, TASK, [ideal])[0] for name in ("high-low", "perfect-soc"))
     yield Claim("Proposition 1: HIGH/LOW loses nothing", f"{rule:.6f} against {best:.6f}", abs(rule - best) < 1e-7)
 
 
@@ -93,7 +92,8 @@ def _by_error(quick: bool) -> Results:
     lead = -loss(lines["P2iid"], lines["P1iid"])
     level = errors[lead < 0.05].min(initial=0.5)
     computed = f"{lead[errors == 0.32][0]:.2f}% ahead there; level from {level:g}"
-    yield Claim("Two intervals equal one from soc_error 0.32", computed, level <= 0.32)
+    order = "Algorithm 1 sweeps the intervals from LOW up"
+    yield Claim("Two intervals equal one from soc_error 0.32", computed, level <= 0.32, order)
 
 
 def _correlated(points: Points) -> dict[str, Array]:
@@ -110,14 +110,20 @@ def _by_correlation(quick: bool) -> Results:
     stays = np.array([0.5, 0.8, 0.95, 1.0]) if quick else np.linspace(0.5, 1, 11).round(2)
     lines = _correlated([{"stay_random": stay} for stay in stays])
     yield Figure(5, "correlated harvest", [Panel("stay_random", _BITS, stays, lines)])
-    yield within("P2corr's loss at capacity 100", loss(lines["P2corr"], lines["OPT"]), 2)
-    yield within("P1corr's loss at capacity 100", loss(lines["P1corr"], lines["OPT"]), 5)
-    yield about("The i.i.d. design's loss at stay_random 0.5", loss(lines["IID"], lines["OPT"])[0], 17)
+    ours = "Fig. 5's capacity is 100"
+    for name, limit in (("P2corr", 2), ("P1corr", 5)):
+        yield within(f"{name}'s loss at every stay_random", loss(lines[name], lines["OPT"]), limit, assumption=ours)
+    yield about("The i.i.d. design's loss at stay_random 0.5", loss(lines["IID"], lines["OPT"])[0], 17, assumption=ours)
 
 
 def _correlated_by_capacity(quick: bool) -> Results:
     lines = _correlated([{"capacity": capacity} for capacity in _capacities(quick)])
     yield Figure(6, "correlated harvest", [Panel(_RATIO, _BITS, _capacities(quick) / 10, lines)])
+    for start in (40, 20):
+        here, axis = _capacities(quick) >= start, f"Fig. 6's axis starts at capacity {start}"
+        for names, limit in ((("P2corr",), 2), (("P1corr", "IID"), 5)):
+            losses = [loss(lines[name], lines["OPT"])[here] for name in names]
+            yield within(f"The loss of {' and '.join(names)} at every capacity", losses, limit, assumption=axis)
 
 
 PARTS = (_by_capacity, _by_snr, _by_source, _by_error, _by_correlation, _correlated_by_capacity)

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eh_agents.papers.results import Panel, solution
+from eh_agents.papers.results import Panel
+from eh_agents.papers.solving import solutions
 from eh_baselines.sync_access import network
 from eh_envs.arrays import Array
 
@@ -25,8 +26,14 @@ class Course(NamedTuple):
         return float(late.min(axis=1).sum() / late.max(axis=1).sum())
 
 
-def course(quick: bool, **parameters: Any) -> Course:
-    policy = solution("mps-parametric", TASK, {"max_trials": 2 if quick else 10}, episodic=True, **parameters).policy
+def courses(quick: bool, starts: dict[str, int], **parameters: Any) -> dict[str, Course]:
+    """One for each named initial battery level."""
+    points = [{**parameters, "episodic": True, "initial_battery": level} for level in starts.values()]
+    found = solutions("mps-parametric", TASK, points, {"max_trials": 2 if quick else 10})
+    return {name: _course(one.policy) for name, one in zip(starts, found, strict=True)}
+
+
+def _course(policy: Any) -> Course:
     model, means = policy.model, []
     marginals = network.start_marginals(model)[None]
     for rule in policy.plans[0, :SLOTS]:
@@ -41,6 +48,6 @@ def send_panel(title: str, played: Course) -> Panel:
     return Panel("slots since the SYNC", "send probability", np.arange(SLOTS), lines, title)
 
 
-def battery_panel(title: str, courses: dict[str, Course]) -> Panel:
-    lines = {f"node {node}, {name}": one.battery[:, node] for name, one in courses.items() for node in range(2)}
+def battery_panel(title: str, played: dict[str, Course]) -> Panel:
+    lines = {f"node {node}, {name}": one.battery[:, node] for name, one in played.items() for node in range(2)}
     return Panel("slots since the SYNC", "mean battery level", np.arange(SLOTS), lines, title)
