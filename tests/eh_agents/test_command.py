@@ -152,7 +152,7 @@ def test_a_users_trace_is_fitted_and_compared(bench):
     ran = bench(
         "compare", "EH/RandomAccess-v0", "--trace", "roof.csv", "--slot", "2h", "--train", "ppo", *TINY, "--json"
     )
-    assert [name for role, name in ran.rows if role == "bound"] == ["clairvoyant"]
+    assert [name for role, name in ran.rows if role == "bound"] == ["decentralized", "clairvoyant"]
     Path("roof.csv").unlink()
     assert bench("compare", "--run", *Path("runs").iterdir(), "--json").rows == ran.rows
 

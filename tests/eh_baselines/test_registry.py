@@ -49,9 +49,9 @@ def test_what_is_too_large_is_refused_with_its_size(name, task, parameters, word
     assert (name, "baseline") not in {(entry.name, entry.role) for entry in available(model)}
 
 
-def test_a_trace_has_only_the_clairvoyant_bound():
-    for task in ("EH/SingleNodeSolar-v0", "EH/RandomAccessSolar-v0"):
-        assert [entry.name for entry in available(task) if entry.role == "bound"] == ["clairvoyant"]
+def test_a_trace_has_only_the_bounds_that_are_proven_on_one():
+    for task, others in (("EH/SingleNodeSolar-v0", []), ("EH/RandomAccessSolar-v0", ["decentralized"])):
+        assert [entry.name for entry in available(task) if entry.role == "bound"] == [*others, "clairvoyant"]
 
 
 def test_stopping_at_a_limit_warns():

@@ -34,11 +34,14 @@ class NodeChain:
     def law(self, start: Array) -> Array:
         return self._chain.law(start.T.ravel()).reshape(self._shape[::-1]).T
 
+    def relative_values(self, excess: Array) -> Array:
+        """Given each state's reward less the gain. Needs `VALUE_LEAK`."""
+        return self._chain.relative_values(excess.T.ravel()).reshape(self._shape[::-1]).T
+
     def quantum_prices(self, excess: Array) -> Array:
-        """What sending costs in future reward, given each state's reward less the gain. Needs `VALUE_LEAK`."""
-        values = self._chain.relative_values(excess.T.ravel()).reshape(self._shape[::-1]).T
+        """What sending costs in future reward, from the same."""
         levels = self._shape[1]
-        steps = np.pad(np.diff(values), ((0, 0), (1, self._arrivals.shape[1])))
+        steps = np.pad(np.diff(self.relative_values(excess)), ((0, 0), (1, self._arrivals.shape[1])))
         return np.sum([self._arrivals[:, b] @ steps[:, b : b + levels] for b in range(self._arrivals.shape[1])], 0)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from eh_baselines.policy import RandomizedPolicy
+from eh_baselines.policy import Policy, RandomizedPolicy
 from eh_baselines.random_access.values import Profile, score_profile
 from eh_baselines.solution import Solution
 from eh_envs.arrays import Array
@@ -30,16 +30,23 @@ class ThresholdPolicy(RandomizedPolicy[RandomAccessModel]):
         worthy = share_above(model.worth, np.array(_WORTHLESS))
         self._coin = np.maximum(self.send_probs - worthy, 0) / max(1 - worthy, 1e-300)
 
+    def contexts(self, rows: Array) -> Array:
+        """The row of `send_probs` for each observation."""
+        scenarios = len(self.model.scenario_matrix)
+        return rows[:, 2 : 2 + scenarios].argmax(axis=1) if scenarios > 1 else np.zeros(len(rows), np.int64)
+
     def probabilities(self, rows: Array) -> Array:
-        scenarios = len(self.send_probs)
-        scenario = rows[:, 2 : 2 + scenarios].argmax(axis=1) if scenarios > 1 else 0
-        here = scenario, np.rint(rows[:, 0] * self.model.capacity).astype(np.int64)
+        here = self.contexts(rows), np.rint(rows[:, 0] * self.model.capacity).astype(np.int64)
         send = np.where(rows[:, 1] > _WORTHLESS, rows[:, 1] >= self.thresholds[here], self._coin[here])
         return np.column_stack([1 - send, send])
+
+
+def profile_solution(policy: Policy[Any], profile: Profile, contexts: Array | None = None, **report: Any) -> Solution:
+    return Solution.of(policy, score_profile(profile, policy.model, contexts), **report)
 
 
 def threshold_solution(model: RandomAccessModel, send_probs: Array, **report: Any) -> Solution:
     policy = ThresholdPolicy(model, send_probs)
     profile = Profile(policy.send_probs, model.worth.gain(policy.send_probs))
     details = {**report.pop("details", {}), "send_probs": policy.send_probs.tolist()}
-    return Solution.of(policy, score_profile(profile, model), details=details, **report)
+    return profile_solution(policy, profile, details=details, **report)

@@ -1,0 +1,98 @@
+"""A bound on every policy in which a node decides without seeing the others' packets.
+
+Given all that happened before a slot, node i sends with some chance pᵢ. Packets are fresh and independent, so the
+slot earns at most R(p) = Σᵢ g(pᵢ) Πⱼ≠ᵢ (1 − pⱼ). Take any fee with R(p) ≤ Σᵢ fee(pᵢ) for all p (see `fees`); it may
+differ by scenario or by slot of a trace. A send costs a quantum whether or not it collides, so a battery follows
+its own node's chances alone. Node i's mean fee is then at most the optimal gain of a lone node that is paid it (see
+`paid_node`), and the team earns at most the sum of those gains. Nothing here needs the nodes' harvests to be alike.
+
+Memory, node numbers, a clock, shared coins and even word of past collisions only change how the pᵢ are chosen.
+The search for good fees affects how tight the bound is, and never whether it holds.
+"""
+
+import numpy as np
+
+from eh_baselines.random_access.chain import check_chain_size
+from eh_baselines.random_access.fees import Fees, blend
+from eh_baselines.random_access.laps import check_lap_size, lap_entries
+from eh_baselines.random_access.paid_node import ChainNode, TraceNode
+from eh_envs.arrays import Array
+from eh_envs.random_access.model import RandomAccessModel
+
+_ROUNDS = 90
+_NEW_FEES = 8
+_PACE = 0.6
+_MOST_CONTEXTS = 16
+_CHEAP_STATES = 1000
+
+
+def check(model: RandomAccessModel) -> None:
+    if model.replays_trace:
+        check_lap_size(model.replay, model.capacity)
+    else:
+        check_chain_size(model)
+
+
+def is_slow(model: RandomAccessModel) -> bool:
+    if model.replays_trace:
+        return lap_entries(model.replay, model.capacity) > 3e6
+    scenarios = len(model.scenario_matrix)
+    return model.capacity * scenarios * (1 + scenarios**2 / 500) > 20_000
+
+
+def _fees_for(fees: Fees, usage: Array) -> list[Array]:
+    """One for each group of contexts that send about equally often."""
+    used = usage[usage.sum(axis=1) > 0]
+    groups = np.array_split(used[np.argsort(used @ fees.sends / used.sum(axis=1))], min(len(used), _NEW_FEES))
+    return [fees.cheapest(group.sum(axis=0) / group.sum()) for group in groups]
+
+
+def _least_ceiling(fees: Fees, node: ChainNode | TraceNode, first: Array) -> float:
+    """Each context mixes a stock of fees. The gain is convex in the weights, which follow its gradient."""
+    stock, weights = first[None], np.ones((node.contexts, 1))
+    least, usual = node.reply(weights @ stock)
+    spread, period = np.zeros_like(weights), 3 + min(node.contexts, _NEW_FEES)
+    for done in range(_ROUNDS):
+        ceiling, usage = node.reply(weights @ stock)
+        least, usual = min(least, ceiling), usual + 0.15 * (usage - usual)
+        if done % period == 0 and done < 0.7 * _ROUNDS:
+            new, kept = _fees_for(fees, usual), weights.max(axis=0) > 0.01 * weights.max()
+            stock = np.vstack([stock[kept], new])
+            weights = np.hstack([weights[:, kept], np.full((node.contexts, len(new)), 0.1 / len(new))])
+            weights /= weights.sum(axis=1, keepdims=True)
+        costs = usage @ stock.T
+        costs -= (weights * costs).sum(axis=1, keepdims=True)
+        spread += (np.sqrt((weights * costs**2).sum(axis=1, keepdims=True)) - spread) * max(0.2, 1 / (done + 1))
+        pace = _PACE * min(1, 2 * (1 - done / _ROUNDS))
+        weights = weights * np.exp(-pace * np.clip(costs / (spread + 1e-100), -3, 3)) + 1e-5
+        weights /= weights.sum(axis=1, keepdims=True)
+    return least
+
+
+def _chain_node(model: RandomAccessModel, sends: Array, usual: float) -> ChainNode:
+    """Fees gain from knowing how full the batteries tend to be, so the scenario is joined by a fading mean of its
+    harvests. That mean is rounded to a grid at random, by a coin that no policy's reward or battery depends on.
+    """
+    rates, scenarios = model.harvest_probs, len(model.harvest_probs)
+    marks = min(_MOST_CONTEXTS // scenarios, int(_CHEAP_STATES / scenarios / (model.capacity + 1)))
+    if marks < 3 or np.ptp(rates) == 0:
+        return ChainNode(sends, model.capacity, rates, model.scenario_matrix, model.scenario_law)
+    means = np.linspace(rates.min(), rates.max(), marks)
+    moved = means + (rates[:, None] - means) * min(1.5 * usual / model.capacity, 1)
+    moves = blend(moved.ravel(), means).reshape(scenarios, marks, 1, marks) * model.scenario_matrix[:, None, :, None]
+    shares = model.scenario_law.repeat(marks) / marks
+    return ChainNode(sends, model.capacity, rates.repeat(marks), moves.reshape(len(shares), -1), shares)
+
+
+def decentralized(model: RandomAccessModel) -> float:
+    rates = model.replayed_probs(model.replay) if model.replays_trace else model.harvest_probs
+    mean_rate = float(rates.mean() if model.replays_trace else model.scenario_law @ rates)
+    if mean_rate == 0:
+        return 0.0
+    usual = max(min(mean_rate, 1 / model.nodes), 1e-12)
+    fees = Fees(model.worth, model.nodes, usual)
+    node = (
+        TraceNode(fees.sends, model.capacity, rates) if model.replays_trace else _chain_node(model, fees.sends, usual)
+    )
+    guess = np.exp(-(np.log(np.maximum(fees.sends / usual, 1e-9) / 0.8) ** 2))
+    return model.nodes * _least_ceiling(fees, node, fees.cheapest(guess / guess.sum()))

@@ -1,0 +1,131 @@
+"""Fees that split the team's reward among the nodes: Σᵢ fee(pᵢ) ≥ R(p) for every profile p of send chances.
+
+R = Σᵢ g(pᵢ) Πⱼ≠ᵢ (1 − pⱼ). With xᵢ = −ln(1 − pᵢ) and S = Σ xᵢ, it is Σᵢ g(pᵢ) e^(xᵢ − S). Adding
+μ(S) Σᵢ (S/N − xᵢ), which is zero, changes nothing. So for any function μ,
+
+    fee(p) = max over S ≥ x of  g(p) e^(x − S) + μ(S) (S/N − x)
+
+will do, however unequal the nodes are. A linear programme proposes μ, and nothing rests on its accuracy.
+A mixture of fees is a fee.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from eh_baselines.random_access.thresholds import share_above
+from eh_envs.arrays import Array
+from eh_envs.random_access.utility import Worth
+
+# Steps of the grids, in logarithms. What they cost the bound goes with their squares.
+_SEND_STEP = 0.04
+_LOAD_STEP = 0.01
+_KNOT_STEP = 0.1
+_SEARCH_STRIDE = 3
+# The programme tries every chance above this, since a fee left loose there pays a node to dump its energy.
+_LOUD = 0.3
+_FALL = 1e-3
+# Weight on chances that the law never takes, so that their fees do not tempt a node.
+_STRAY = 3e-5
+
+
+def _steps(low: float, high: float, step: float) -> Array:
+    """A geometric grid that stops short of `high`."""
+    return np.geomspace(low, high, max(math.ceil(math.log(high / low) / step), 1), endpoint=False)
+
+
+def blend(points: Array, knots: Array) -> Array:
+    """[point, knot]: the weights of linear interpolation."""
+    numbers = np.arange(len(knots))
+    return np.maximum(1 - np.abs(np.interp(points, knots, numbers)[:, None] - numbers), 0)
+
+
+def lifted_gains(worth: Worth, sends: Array) -> Array:
+    """Values at `sends` whose chords lie above g. Being concave, g is furthest from a chord where g′ is its slope."""
+    gains = worth.gain(sends)
+    slopes = np.diff(gains) / np.diff(sends)
+    furthest = np.clip(share_above(worth, slopes), sends[:-1], sends[1:])
+    gaps = np.pad(np.maximum(worth.gain(furthest) - gains[:-1] - slopes * (furthest - sends[:-1]), 0), 1)
+    return gains + np.maximum(gaps[:-1], gaps[1:])
+
+
+class Fees:
+    """Fees at the chances `sends`, which run from 0 to 1 and are finest from about `usual` up.
+
+    They hold between those too, as chords: R with `gains` for g is linear in each pᵢ there, and no smaller.
+    """
+
+    def __init__(self, worth: Worth, nodes: int, usual: float) -> None:
+        self.nodes, self._usual = nodes, usual
+        low, high = usual / 8, min(max(8 * usual, 4 / nodes), 0.5)
+        step = max(_SEND_STEP, math.log(high / low) / 200)
+        parts = [_steps(low / 1e4, low / 8, 0.7), _steps(low / 8, low, 0.15), _steps(low, high, step)]
+        parts += [_steps(high, 0.5, 0.2)] if high < 0.5 else []
+        self.sends = np.concatenate([[0.0], *parts, np.linspace(0.5, 1, 26 if nodes < 8 else 11)])
+        self.gains = lifted_gains(worth, self.sends)
+        self._loads = -np.log1p(-self.sends[:-1])
+        self._far = self._loads[-1] + math.log(nodes) + 10
+
+    def _terms(self, actions: Array, totals: Array) -> tuple[Array, Array]:
+        """The fee's two terms, without μ."""
+        loads = self._loads[actions]
+        return self.gains[actions] * np.exp(loads - totals), totals / self.nodes - loads
+
+    def certified(self, knots: Array, multipliers: Array) -> Array:
+        """The fee of the μ that joins these points, and is 0 from the last on. `knots` rise from 0.
+
+        In a cell of S, μ is linear and e^−S convex, so the second derivative is at least 2 μ′ / N. The maximum
+        is then within width × fall of μ / 4N of an end's value. Past the last cell the term only falls. Every x
+        is a cell's edge, so the condition S ≥ x holds in whole cells. The chance 1, with no finite x, is set apart.
+        """
+        fine = _steps(min(self._usual * self.nodes, 1) / 30, self._far, _LOAD_STEP)
+        totals = np.unique(np.concatenate([knots, self._loads, fine, [max(self._far, knots[-1]) + 1]]))
+        at_totals = np.interp(totals, knots, np.append(multipliers[:-1], 0.0))
+        earned, unshared = self._terms(np.arange(len(self._loads))[:, None], totals)
+        at_ends = earned + at_totals * unshared
+        bulge = np.diff(totals) * np.maximum(-np.diff(at_totals), 0) / (4 * self.nodes)
+        in_cells = np.maximum(at_ends[:, :-1], at_ends[:, 1:]) + bulge
+        fee = np.where(self._loads[:, None] <= totals[:-1], in_cells, 0).max(axis=1)
+        # Beside a node with p = 1, R = g(1) Πⱼ (1 − pⱼ), and a product is at most the mean of its factors' powers.
+        others = self.nodes - 1
+        return np.append(fee, max((self.gains[-1] * (1 - self.sends[:-1]) ** others - others * fee).max(), 0))
+
+    def cheapest(self, law: Array) -> Array:
+        """A fee whose mean is about the least, under this law on `sends`."""
+        if self.nodes == 1:
+            return self.gains
+        centre = float(np.clip(self.nodes * (law[:-1] @ self._loads), self._loads[1], 2))
+        parts = [_steps(centre / 50, centre / 2, 0.5), _steps(centre / 2, 2 * centre, _KNOT_STEP)]
+        knots = np.concatenate([[0.0], *parts, _steps(2 * centre, self._far, 0.25), [self._far]])
+        return self.certified(knots, self._proposed(law, knots))
+
+    def _proposed(self, law: Array, knots: Array) -> Array:
+        """μ, from the conditions at some of the chances.
+
+        The unknowns are N × fee, μ, and μ's fall in each cell, all in units of Σ g. Falls have a small cost, or μ
+        would zigzag where nothing binds and the fee would pay for it between the knots.
+        """
+        every = np.arange(len(self._loads))
+        tried = every[(every % _SEARCH_STRIDE == 0) | (self.sends[:-1] > _LOUD)]
+        count, cells, others = len(tried), len(knots) - 1, self.nodes - 1
+        # A row for each chance at each knot, and at the least S that it allows.
+        action, knot = (self._loads[tried, None] < knots).nonzero()
+        action, totals = np.append(action, np.arange(count)), np.append(knots[knot], self._loads[tried])
+        earned, unshared = self._terms(tried[action], totals)
+        beside_certain = np.column_stack([others * np.eye(count), np.ones(count)]) / self.nodes
+        blocks = [
+            [-np.eye(count + 1)[action], self.nodes * unshared[:, None] * blend(totals, knots), None],
+            [-beside_certain, None, None],
+            [None, -np.diff(np.eye(cells + 1), axis=0), -sparse.eye_array(cells)],
+        ]
+        unit = self.nodes * float(law @ self.gains) + 1e-300
+        needed = [self.nodes * earned, self.gains[-1] * (1 - self.sends[tried]) ** others, np.zeros(cells)]
+        sends = np.append(self.sends[tried], 1.0)
+        stray = _STRAY * self._usual / np.maximum(sends / 4, self._usual)
+        costs = np.concatenate([law @ blend(self.sends, sends) + stray, np.zeros(cells + 1), _FALL * np.diff(knots)])
+        limits = [(0, None)] * (count + 1) + [(None, None)] * cells + [(0, 0)] + [(0, None)] * cells
+        matrix, options = sparse.block_array(blocks), {"presolve": False}
+        found = linprog(costs, matrix, -np.concatenate(needed) / unit, bounds=limits, options=options)
+        return unit * found.x[count + 1 : -cells] if found.success else np.zeros(len(knots))
