@@ -28,7 +28,7 @@ def test_the_report_measures_each_run_against_random_the_best_and_the_bound(benc
     run, model = report["runs"][-1], make_model(TASK, nodes=2, p00=0.8)
     random, best = (eh_baselines.solve(name, model).value for name in ("random", "optimal"))
     assert run["score"] == pytest.approx((run["value"] - random) / (best - random))
-    assert run["gap"] == pytest.approx(1 - run["value"] / eh_baselines.bound("lp", model))
+    assert run["gap"] == pytest.approx(1 - run["value"] / eh_baselines.bound("optimal", model))
     assert report["algorithms"][0]["iqm"] == pytest.approx(np.mean(sorted(one["score"] for one in report["runs"])[1:3]))
     assert [float(row["value"]) for row in csv.DictReader(Path("out/runs.csv").read_text().splitlines())][-1] == run[
         "value"

@@ -1,1 +1,1 @@
-"""Baselines and a bound for access-point scheduling."""
+"""Baselines and bounds for access-point scheduling."""

@@ -52,6 +52,22 @@ class Arm:
         past = np.maximum(codes // self.kinds - self.ages + 1, 0)
         return codes - self.kinds * (past + past % 2)
 
+    def hidden_by_cap(self) -> tuple[Array, Array]:
+        """For each code: how much more energy a node with it may hold, and how its chance of being on may shift.
+
+        Both are 0 but at the two oldest ages, which stand for all later ones of their parity. Along those, the
+        chance moves steadily to its limit, and a battery gains no more than it has room for or will harvest.
+        """
+        model, memory = self.model, self.model.p00 + self.model.p11 - 1
+        on = model.beliefs[: self.kinds, : self.ages, HARVESTING].T.ravel()
+        shift = (model.harvest_rate - on) * (memory > -1)
+        if model.variant == "batteryless":
+            more = np.maximum(shift, 0)
+        else:
+            more = np.minimum(model.storage - self.rewards, on * memory / (1 - memory) if model.p00 == 1 else np.inf)
+        oldest = np.arange(len(on)) >= len(on) - 2 * self.kinds
+        return more * oldest, shift * oldest
+
     def decode(self, rows: Array) -> Array:
         features = rows.reshape(len(rows), self.model.nodes, len(NODE_FEATURES))
         waited = np.rint(self.model.age_scale * (1 / features[..., 0].astype(np.float64) - 1)).astype(np.int64)

@@ -1,12 +1,13 @@
-"""The access point's baselines and bound."""
+"""The access point's baselines and bounds."""
 
 from functools import partial
 
 from eh_baselines.access import HISTORY
 from eh_baselines.registry import register_baseline, register_bound
-from eh_baselines.scheduling import optimal, policies, relaxation, simple, whittle
+from eh_baselines.scheduling import optimal, optimal_bound, policies, relaxation, simple, whittle
 
 baseline = partial(register_baseline, "Scheduling", sees="the ages and last harvest states")
+bound = partial(register_bound, "Scheduling", sees="any policy on the observations", covers=HISTORY)
 
 baseline("random", simple.random, sees="nothing")
 baseline("round-robin", simple.round_robin, sees="the ages")
@@ -14,4 +15,5 @@ baseline("myopic", simple.myopic, check=policies.check, slow=policies.is_slow)
 baseline("whittle", whittle.whittle, check=policies.check, slow=policies.is_slow)
 baseline("optimal", optimal.optimal, check=optimal.check, slow=optimal.is_slow)
 
-register_bound("Scheduling", "lp", relaxation.lp, sees="any policy on the observations", covers=HISTORY)
+bound("lp", relaxation.lp)
+bound("optimal", optimal_bound.optimal, check=optimal_bound.check, slow=optimal.is_slow)

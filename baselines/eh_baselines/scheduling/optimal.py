@@ -7,6 +7,7 @@ under 2e-5. The value is the policy's own on the uncapped chain.
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -40,10 +41,22 @@ def _first_entries(model: SchedulingModel) -> float:
     return _entries(model, Arm(model).kinds, _first_cap(model))
 
 
-def check(model: SchedulingModel) -> None:
-    check_size("entries in the belief MDP", _first_entries(model), MAX_ENTRIES, "use 'whittle'")
-    check_size("sets of nodes to schedule", math.comb(model.nodes, model.channels), 500, "use 'whittle'")
-    check_size("channels", model.channels, 200, "use 'whittle'")
+def age_caps(model: SchedulingModel, most_entries: float = MAX_ENTRIES) -> Iterator[int]:
+    """The caps to try, each about 60% above the last."""
+    full, first = Arm(model), _first_cap(model)
+    cheap = [cap for cap in range(first, min(3 * first, full.ages)) if _entries(model, full.kinds, cap) < 1e5]
+    fitting = cheap or [first]
+    while fitting:
+        yield fitting[-1]
+        longer = range(fitting[-1] + 1, min(fitting[-1] * 8 // 5, full.ages) + 1)
+        fitting = [cap for cap in longer if _entries(model, full.kinds, cap) <= most_entries]
+
+
+def check(model: SchedulingModel, advice: str = "use 'whittle'") -> None:
+    # The beliefs can take seconds to tabulate, so the limits that need none come first.
+    check_size("channels", model.channels, 200, advice)
+    check_size("sets of nodes to schedule", math.comb(model.nodes, model.channels), 500, advice)
+    check_size("entries in the belief MDP", _first_entries(model), MAX_ENTRIES, advice)
 
 
 def is_slow(model: SchedulingModel) -> bool:
@@ -70,13 +83,18 @@ class BeliefMdp:
         targets = rank[:, None] * self._counts + np.arange(self._counts)
         return self.arm.rewards[codes[:, subset]].sum(axis=1), targets.astype(np.int32), chances
 
-    def build(self) -> Mdp:
+    @property
+    def codes(self) -> Array:
+        """[state, node]."""
         count = math.comb(len(self._waiting_codes) + self._waiting - 1, self._waiting)
         members = itertools.chain(*itertools.combinations_with_replacement(self._waiting_codes, self._waiting))
         waiting = np.fromiter(members, np.int32).reshape(count, self._waiting)
         waiting = waiting[self._rank(waiting).argsort()].repeat(self._counts, axis=0)
         fresh = np.arange(self.arm.model.channels) < np.arange(self._counts)[:, None]
-        codes = np.hstack([np.tile(fresh, (count, 1)), waiting])
+        return np.hstack([np.tile(fresh, (count, 1)), waiting])
+
+    def build(self) -> Mdp:
+        codes = self.codes
         parts = zip(*(self.outcomes(codes, subset) for subset in self.subsets), strict=True)
         rewards, targets, chances = (np.stack(part, axis=1).ravel() for part in parts)
         starts = np.arange(len(rewards) + 1, dtype=np.int32) * self._counts
@@ -110,10 +128,8 @@ def _drift(full: Arm, capped: Arm) -> float:
 def optimal(model: SchedulingModel, *, discount: Discount = 1.0) -> Solution:
     """`details["age_cap"]` is the cap that it settled on."""
     check_discount(model, discount)
-    full, first = Arm(model), _first_cap(model)
-    cheap = [cap for cap in range(first, min(3 * first, full.ages)) if _entries(model, full.kinds, cap) < 1e5]
-    ages, iterations = max(cheap, default=first), 0
-    while True:
+    full, iterations = Arm(model), 0
+    for ages in age_caps(model):
         problem = BeliefMdp(model, ages)
         found = solve_mdp(problem.build(), discount, 1e-8)
         iterations += found.iterations
@@ -123,10 +139,7 @@ def optimal(model: SchedulingModel, *, discount: Discount = 1.0) -> Solution:
             score, past = Score(value=value), law @ (codes // full.kinds >= ages - 2).sum(axis=1)
         except TooLargeError:
             score, past = simulated(policy, discount), 1.0
-        enough = past * _drift(full, problem.arm) < _CAP_ERROR
-        longer = range(ages + 1, min(ages * 8 // 5, full.ages) + 1)
-        fitting = [cap for cap in longer if _entries(model, full.kinds, cap) <= MAX_ENTRIES]
-        if enough or not fitting:
-            converged = bool(enough) and found.converged
-            return Solution.of(policy, score, iterations=iterations, converged=converged, details={"age_cap": ages})
-        ages = fitting[-1]
+        if enough := bool(past * _drift(full, problem.arm) < _CAP_ERROR):
+            break
+    converged = enough and found.converged
+    return Solution.of(policy, score, iterations=iterations, converged=converged, details={"age_cap": ages})

@@ -88,6 +88,7 @@ def test_optimal_equals_a_search_over_histories():
         for seen in itertools.product((0, 1), repeat=3)
     )
     assert solve("optimal", model, discount=discount).value == pytest.approx(best, abs=1e-7)
+    assert best <= bound("optimal", model, discount=discount) <= best + 1e-6
 
 
 @pytest.mark.parametrize("name", ["random", "round-robin", "myopic", "whittle", "optimal"])
@@ -128,6 +129,7 @@ def test_a_policy_that_favours_one_node_is_scored_exactly():
     assert (score.exact, score.value) == (True, pytest.approx(0.5))
 
 
-def test_a_discount_needs_empty_batteries():
+@pytest.mark.parametrize(("call", "name"), [(solve, "myopic"), (solve, "optimal"), (bound, "optimal")])
+def test_a_discount_needs_empty_batteries(call, name):
     with pytest.raises(NotApplicableError, match="initial_battery"):
-        solve("myopic", make_model(TASK, initial_battery=1), discount=0.9)
+        call(name, make_model(TASK, initial_battery=1), discount=0.9)

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from eh_baselines import bound, solve
+from eh_baselines.scheduling.arm import Arm
+from eh_baselines.scheduling.optimal_bound import capped_bound
+from eh_envs import make_model
+
+TASK = "EH/Scheduling-v0"
+CASES = [
+    {},
+    {"nodes": 4, "channels": 2, "capacity": 4, "p00": 0.8, "p11": 0.5},
+    {"p00": 0.1, "p11": 0.2, "capacity": 3},
+    {"variant": "batteryless", "p00": 0.8},
+    {"variant": "half-duplex", "p00": 1.0, "p11": 0.6, "capacity": 5},
+    {"observe_harvest": False, "p11": 0.5},
+]
+
+
+@pytest.mark.parametrize("discount", [1.0, 0.9])
+@pytest.mark.parametrize("parameters", CASES)
+def test_the_bound_holds_at_any_cap_and_closes_on_the_optimum(parameters, discount):
+    model = make_model(TASK, **parameters)
+    best = solve("optimal", model, discount=discount).value
+    assert all(capped_bound(model, ages, discount)[0] >= best - 1e-12 for ages in (3, 4, 7))
+    assert best - 1e-12 <= bound("optimal", model, discount=discount) <= best * (1 + 1e-5)
+
+
+def test_the_capped_optimum_alone_is_no_bound():
+    assert capped_bound(make_model(TASK), 4, 1.0)[1] < solve("optimal", TASK).value - 0.01
+
+
+@pytest.mark.parametrize("parameters", CASES)
+def test_no_later_age_hides_more_than_is_allowed_for(parameters):
+    model = make_model(TASK, **parameters)
+    full, short = Arm(model), Arm(model, 5)
+    stand_in = short.capped(np.arange(len(full.rewards)))
+    more, shift = (table[stand_in] for table in short.hidden_by_cap())
+    assert (full.rewards - short.rewards[stand_in] <= more + 1e-12).all()
+    moved = full.turns_on - short.turns_on[stand_in]
+    assert (moved * (shift - moved) >= -1e-12).all()
