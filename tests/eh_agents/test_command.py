@@ -49,7 +49,7 @@ def test_compare_trains_plots_and_scores_the_run_again(bench):
     learned, (folder,) = first.rows["learned", "ppo"], Path("runs").iterdir()
     assert first.rows["bound", "delayed-soc"]["options"] == {"delay": 2}
     assert (
-        learned["exact"] and learned["bound"] == "delayed-soc" and first.rows["baseline", "perfect-soc"]["privileged"]
+        learned["exact"] and learned["bound"] == "belief-grid" and first.rows["baseline", "perfect-soc"]["privileged"]
     )
     assert {"run.json", "checkpoint.zip", "curve.csv", "comparison.png"} <= {path.name for path in folder.iterdir()}
     assert bench("compare", "--run", folder, "--json").json == first.json

@@ -3,13 +3,13 @@
 The future depends on a draw only through the level that it leaves, so one set of vectors over that level
 serves every action. Each round plays the present policy to find the beliefs that it meets, and backs the
 vectors up at those. There is no guarantee of optimality: the value is the policy's, by simulation, and
-`delayed-soc` says how much could be missing.
+`belief-grid` says how much could be missing.
 """
 
 import numpy as np
 from pydantic import PositiveInt
 
-from eh_baselines.errors import NotApplicableError, check_size
+from eh_baselines.errors import check_size
 from eh_baselines.scoring import score_policy
 from eh_baselines.simulation import Player
 from eh_baselines.single_node import filtering
@@ -29,8 +29,7 @@ def _backup_size(model: SingleNodeModel) -> int:
 
 
 def check(model: SingleNodeModel) -> None:
-    if model.soc_intervals == "exact" and not model.soc_error:
-        raise NotApplicableError("the gauge is exact, so there is nothing to infer; use 'perfect-soc'")
+    filtering.check_hidden_level(model)
     filtering.check(model)
     check_size("levels × actions × readings × contexts²", _backup_size(model), MAX_BACKUP_SIZE, "use 'memoryless'")
 

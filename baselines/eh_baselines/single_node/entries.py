@@ -6,6 +6,7 @@ from eh_baselines.access import EXACT_STATE, HISTORY
 from eh_baselines.registry import register_baseline, register_bound
 from eh_baselines.single_node import (
     belief,
+    belief_grid,
     clairvoyant,
     delayed_soc,
     energy_bounds,
@@ -38,6 +39,14 @@ baseline("map", filtering.most_likely_level, sees=PAST, uses=HISTORY, check=filt
 baseline("belief", belief.belief, sees=PAST, uses=HISTORY, check=belief.check, slow=belief.is_slow)
 baseline("perfect-soc", perfect_soc.perfect_soc, sees="the exact battery", uses={EXACT_STATE})
 
+bound(
+    "belief-grid",
+    belief_grid.belief_grid,
+    sees="any policy on the gauge",
+    covers=HISTORY,
+    check=belief_grid.check,
+    slow=belief_grid.is_slow,
+)
 bound(
     "delayed-soc",
     delayed_soc.delayed_soc,

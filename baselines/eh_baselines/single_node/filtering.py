@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from eh_baselines.errors import check_size
+from eh_baselines.errors import NotApplicableError, check_size
 from eh_baselines.policy import Policy, State
 from eh_baselines.scoring import score_policy
 from eh_baselines.single_node.perfect_soc import exact_optimum
@@ -99,6 +99,11 @@ class MapPolicy(FilteringPolicy):
 def check(model: SingleNodeModel) -> None:
     check_size("battery levels to track", model.capacity + 1, MAX_LEVELS, "use a larger energy quantum")
     check_chain_size(model)
+
+
+def check_hidden_level(model: SingleNodeModel) -> None:
+    if model.soc_intervals == "exact" and not model.soc_error:
+        raise NotApplicableError("the gauge is exact, so there is nothing to infer; use 'perfect-soc'")
 
 
 def most_likely_level(model: SingleNodeModel) -> Solution:
