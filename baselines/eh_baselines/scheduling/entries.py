@@ -4,7 +4,7 @@ from functools import partial
 
 from eh_baselines.access import HISTORY
 from eh_baselines.registry import register_baseline, register_bound
-from eh_baselines.scheduling import optimal, optimal_bound, policies, relaxation, simple, whittle
+from eh_baselines.scheduling import optimal, optimal_bound, policies, relaxation, simple, varying_price, whittle
 
 baseline = partial(register_baseline, "Scheduling", sees="the ages and last harvest states")
 bound = partial(register_bound, "Scheduling", sees="any policy on the observations", covers=HISTORY)
@@ -16,4 +16,5 @@ baseline("whittle", whittle.whittle, check=policies.check, slow=policies.is_slow
 baseline("optimal", optimal.optimal, check=optimal.check, slow=optimal.is_slow)
 
 bound("lp", relaxation.lp)
+bound("varying-price", varying_price.varying_price, check=varying_price.check, slow=varying_price.is_slow)
 bound("optimal", optimal_bound.optimal, check=optimal_bound.check, slow=optimal.is_slow)
