@@ -10,12 +10,12 @@ from pathlib import Path
 
 import eh_agents
 import eh_envs
-from eh_agents.files import read_json
+from eh_agents.reports.rows import Row
 from eh_agents.reports.tables import percent, row_label
-from eh_agents.rows import Row
 from eh_agents.sweeps.report import FORMAT, Report, summarize
 from eh_agents.training.runs import versions
-from eh_baselines.access import agent_access
+from eh_baselines.core.family import agent_access
+from eh_envs.files import read_json
 from machine import hardware, markdown_table
 
 ROOT = Path(__file__).parents[1]

@@ -3,10 +3,15 @@
 Importing this package registers every task with Gymnasium and PettingZoo.
 """
 
-from eh_envs.registry import make_model, register_task, tasks
+from eh_envs.registry import make_model, register_family, register_task, tasks
 
 __version__ = "0.1.0"
 __all__ = ["__version__", "make_model", "register_task", "tasks"]
+
+register_family("SingleNode", "eh_envs.single_node.family:FAMILY")
+register_family("RandomAccess", "eh_envs.random_access.family:FAMILY", multi_agent=True)
+register_family("SyncAccess", "eh_envs.sync_access.family:FAMILY", multi_agent=True)
+register_family("Scheduling", "eh_envs.scheduling.family:FAMILY")
 
 register_task("EH/SingleNode-v0", "SingleNode")
 register_task("EH/SingleNodeSmall-v0", "SingleNode", capacity=20)

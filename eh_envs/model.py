@@ -4,17 +4,15 @@ import reprlib
 import warnings
 from abc import abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from gymnasium import spaces
 from pydantic import NonNegativeInt, model_validator
 
 from eh_envs.arrays import Array
+from eh_envs.family import FAMILIES
 from eh_envs.parameters import Parameters
-
-if TYPE_CHECKING:
-    from eh_envs.worlds import Worlds
 
 RANDOM_LEVEL = -1
 
@@ -38,8 +36,9 @@ class Model(Parameters):
     def _check(self) -> None:
         """Raise `ValueError` if the parameters do not fit together."""
 
-    @abstractmethod
-    def make_worlds(self, count: int) -> "Worlds[Any]": ...
+    def make_worlds(self, count: int) -> Any:
+        """A batch of the `Worlds` that its family's record names."""
+        return FAMILIES[self.family].worlds(self, count)
 
     @property
     @abstractmethod

@@ -4,50 +4,38 @@ import functools
 import importlib
 import importlib.metadata
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import gymnasium
 import pettingzoo  # type: ignore[import-untyped]
 
-if TYPE_CHECKING:
-    from eh_envs.model import Model
+from eh_envs.family import FAMILIES, Family
+from eh_envs.model import Model
+from eh_envs.parameters import did_you_mean
 
 PLUGIN_GROUP = "eh_envs.plugins"
 _ENTRY_POINT = "eh_envs.views.single:HarvestEnv"
+# Whether each family has many agents. It is not in the record, so that registering a task loads no numba.
+_MULTI_AGENT: dict[str, bool] = {}
 
 
-class _Family(NamedTuple):
-    model: str
-    multi_agent: bool = False
-
-
-# Import paths, so that registering a task loads no numba.
-_FAMILIES = {
-    "SingleNode": _Family("eh_envs.single_node.model:SingleNodeModel"),
-    "RandomAccess": _Family("eh_envs.random_access.model:RandomAccessModel", multi_agent=True),
-    "SyncAccess": _Family("eh_envs.sync_access.model:SyncAccessModel", multi_agent=True),
-    "Scheduling": _Family("eh_envs.scheduling.model:SchedulingModel"),
-}
+def register_family(name: str, record: Family | str, *, multi_agent: bool = False) -> None:
+    FAMILIES.add(name, record)
+    _MULTI_AGENT[name] = multi_agent
 
 
 def families() -> list[str]:
-    return list(_FAMILIES)
+    return list(FAMILIES)
 
 
-def model_class(family: str) -> "type[Model]":
-    module, _, name = _family(family).model.partition(":")
-    return getattr(importlib.import_module(module), name)
-
-
-def _family(family: str) -> _Family:
-    if family not in _FAMILIES:
-        raise ValueError(f"unknown family {family!r}; choose from {', '.join(_FAMILIES)}")
-    return _FAMILIES[family]
+def model_class(family: str) -> type[Model]:
+    return FAMILIES[family].model
 
 
 def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, **parameters: Any) -> None:
     """Register a family with these defaults in Gymnasium and, if it has many agents, in PettingZoo."""
-    multi_agent = _family(family).multi_agent
+    if family not in FAMILIES:
+        raise ValueError(f"unknown family {family!r}; choose from {', '.join(FAMILIES)}")
     kwargs = {"family": family, **parameters}
     gymnasium.register(
         task_id,
@@ -59,7 +47,7 @@ def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, *
         disable_env_checker=True,
         kwargs=kwargs,
     )
-    if multi_agent:
+    if _MULTI_AGENT[family]:
         views = "eh_envs.views.multi_agent"
         limit = max_episode_steps
         pettingzoo.register("parallel", task_id, f"{views}:HarvestParallelEnv", max_cycles=limit, kwargs=kwargs)
@@ -89,16 +77,12 @@ def task_spec(task_id: str) -> gymnasium.envs.registration.EnvSpec:
     if module:
         importlib.import_module(module)
     if name not in tasks():
-        from eh_envs.parameters import did_you_mean
-
         raise ValueError(f"unknown task {task_id!r}; {did_you_mean(name, tasks())}")
     return gymnasium.spec(name)
 
 
-def make_model(env: Any, /, **parameters: Any) -> "Model":
+def make_model(env: Any, /, **parameters: Any) -> Model:
     """The model of a task id, of any view or wrapped view, or of a model, with `parameters` changed."""
-    from eh_envs.model import Model
-
     if isinstance(env, str):
         defaults = dict(task_spec(env).kwargs)
         return model_class(defaults.pop("family"))(**{**defaults, **parameters})

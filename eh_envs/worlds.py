@@ -13,6 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from eh_envs.arrays import Array, Records
+from eh_envs.family import FAMILIES
 from eh_envs.model import Model
 from eh_envs.scene import Scene
 
@@ -77,9 +78,9 @@ class Worlds(ABC, Generic[ModelType]):
     def hidden_state(self) -> Array:
         """What no agent sees, scaled to [0, 1], one row a world."""
 
-    @abstractmethod
     def scene(self, world: int) -> Scene:
         """What the last slot looked like."""
+        return FAMILIES[self.model.family].scene(self.model, self.state[world], self.nodes[world])
 
     def terminated(self) -> Array:
         return np.zeros(self.count, np.bool_)

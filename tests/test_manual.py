@@ -26,9 +26,7 @@ def snippets(page):
 def _sandbox(tmp_path, monkeypatch):
     """An empty folder, and registries that forget what a snippet adds."""
     monkeypatch.chdir(tmp_path)
-    for family in families():
-        registry.entries(model_class(family)())
-    monkeypatch.setattr(registry, "_ENTRIES", {key: dict(entries) for key, entries in registry._ENTRIES.items()})
+    monkeypatch.setattr(registry, "_ADDED", {})
     known = set(gymnasium.registry)
     yield
     for task in set(gymnasium.registry) - known:

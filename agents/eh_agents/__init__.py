@@ -1,11 +1,25 @@
 """Train agents on the tasks of `eh_envs`, and see how far they are from the optimum."""
 
-from eh_agents.comparison import Comparison, compare
-from eh_agents.evaluation import evaluate
-from eh_agents.rows import Row
+import sys
+
+from eh_agents.comparing.comparison import Comparison, compare
+from eh_agents.comparing.evaluation import evaluate
+from eh_agents.families.family import FAMILIES
+from eh_agents.reports.rows import Row
 from eh_agents.sweeps.sweeping import sweep
 from eh_agents.training.runs import Run, load_run
 from eh_agents.training.start import resume, train
-from eh_agents.vec_env import make_vec_env
+from eh_agents.training.vec_env import make_vec_env
 
 __all__ = ["Comparison", "Row", "Run", "compare", "evaluate", "load_run", "make_vec_env", "resume", "sweep", "train"]
+
+FAMILIES.add("SingleNode", "eh_agents.families.single_node:FAMILY")
+FAMILIES.add("RandomAccess", "eh_agents.families.random_access:FAMILY")
+FAMILIES.add("SyncAccess", "eh_agents.families.sync_access:FAMILY")
+FAMILIES.add("Scheduling", "eh_agents.families.scheduling:FAMILY")
+
+# Pickles of results name the modules in which the first release kept their classes.
+sys.modules |= {
+    "eh_agents.comparison": sys.modules[Comparison.__module__],
+    "eh_agents.rows": sys.modules[Row.__module__],
+}

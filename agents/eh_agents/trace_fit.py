@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from eh_agents.families.family import family_of
 from eh_envs import make_model
 from eh_envs.arrays import Array
 from eh_envs.model import Model
-from eh_envs.random_access.model import RandomAccessModel
-from eh_envs.single_node.model import SingleNodeModel
+from eh_envs.registry import families, model_class
 from eh_envs.traces import Trace
-from eh_envs.traces.replay import trace_of
+from eh_envs.traces.replay import ReplayingModel, trace_of
 from eh_envs.traces.trace import DAY_SECONDS
 
 FORMAT = 1
@@ -110,19 +110,24 @@ def fit_figure(model: Model) -> Figure:
     return figure
 
 
-def _replaying(model: Model) -> SingleNodeModel | RandomAccessModel:
-    if not isinstance(model, SingleNodeModel | RandomAccessModel):
-        raise ValueError(f"{model.family} tasks cannot replay a trace; choose a SingleNode or RandomAccess task")
+def _replaying(model: Model) -> ReplayingModel:
+    if not isinstance(model, ReplayingModel):
+        able = [family for family in families() if issubclass(model_class(family), ReplayingModel)]
+        raise ValueError(f"{model.family} tasks cannot replay a trace; choose a {' or '.join(able)} task")
     return model
 
 
-def _fit_of(model: SingleNodeModel | RandomAccessModel) -> _Fit:
-    replay, chain = model.training_replay, (model.scenario_matrix, model.scenario_law)
-    if isinstance(model, SingleNodeModel):
-        laws = model.harvest_matrix
-        return _Fit("quanta a slot", replay.whole_quanta, *chain, np.arange(laws.shape[1]), laws)
-    chances = model.harvest_probs
-    return _Fit("chance of a quantum", model.replayed_probs(replay), *chain, chances, np.eye(len(chances)))
+def _fit_of(model: Any) -> _Fit:
+    if (source := family_of(model).source) is None:
+        raise ValueError(f"{model.family} does not say what its scenarios harvest")
+    unit, data, amounts, laws = source(model)
+    return _Fit(unit, data, model.scenario_matrix, model.scenario_law, amounts, laws)
+
+
+def scenario_means(model: Model) -> Array:
+    """The mean harvest of each scenario of the fitted chain."""
+    fit = _fit_of(model)
+    return fit.amount_laws @ fit.amounts
 
 
 def _draw_stretch(axes: Axes, fit: _Fit) -> None:

@@ -1,7 +1,9 @@
 """The best known policies and proven upper bounds for the tasks of `eh_envs`."""
 
+from eh_baselines.core.entries import Entry
+from eh_baselines.core.family import FAMILIES
 from eh_baselines.errors import ConvergenceWarning, NotApplicableError, TooLargeError
-from eh_baselines.registry import Entry, available, bound, register_baseline, register_bound, solve
+from eh_baselines.registry import available, bound, register_baseline, register_bound, solve
 from eh_baselines.solution import Score, Solution
 
 __all__ = [
@@ -17,3 +19,8 @@ __all__ = [
     "register_bound",
     "solve",
 ]
+
+FAMILIES.add("SingleNode", "eh_baselines.single_node.family:FAMILY")
+FAMILIES.add("RandomAccess", "eh_baselines.random_access.family:FAMILY")
+FAMILIES.add("SyncAccess", "eh_baselines.sync_access.family:FAMILY")
+FAMILIES.add("Scheduling", "eh_baselines.scheduling.family:FAMILY")

@@ -6,71 +6,35 @@ import reprlib
 import typing
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pydantic
 
-from eh_baselines.access import CENTRAL, EVERYTHING, Access
+from eh_baselines.core.access import CENTRAL, EVERYTHING
+from eh_baselines.core.entries import Entries, Entry, Role, always
+from eh_baselines.core.family import FAMILIES
 from eh_baselines.errors import ConvergenceWarning, NotApplicableError
-from eh_baselines.scoring import family_module, is_central, score_policy, with_predict
+from eh_baselines.scoring import is_central, score_policy, with_predict
 from eh_baselines.solution import Solution
 from eh_envs.model import Model
 from eh_envs.parameters import did_you_mean
 from eh_envs.registry import load_plugins, make_model, model_class
 
-Role = Literal["baseline", "bound"]
+# What other projects have added, by the class of models that it is for.
+_ADDED: dict[type[Model], Entries] = {}
 
 
-def _always(model: Any) -> None:
-    return None
+def _added_to(family: str, role: Role, name: str) -> Entries:
+    kind = model_class(family)
+    if any((entry.role, entry.name) == (role, name) for entry in _entries_of(kind)):
+        raise ValueError(f"{family} already has a {role} named {name!r}")
+    return _ADDED.setdefault(kind, Entries())
 
 
-@dataclass(frozen=True)
-class Entry:
-    """`access` is what a baseline uses, or what the policies that a bound covers may use."""
-
-    name: str
-    role: Role
-    sees: str
-    access: Access
-    function: Callable[..., Any] = field(repr=False)
-    check: Callable[[Any], None] = field(repr=False)
-    is_slow: Callable[[Any], bool | None] = field(repr=False)
-    on_traces: bool = field(repr=False)
-    tighter: dict[str, Any] = field(repr=False, default_factory=dict, compare=False)
-
-    def why_not(self, model: Model) -> str | None:
-        """Why this does not apply to the model, with its default options; None if it does."""
-        try:
-            self.check_model(model)
-        except NotApplicableError as error:
-            return str(error)
-        return None
-
-    def check_model(self, model: Model) -> None:
-        if model.replays_trace and not self.on_traces:
-            raise NotApplicableError("it is proven for a Markov source, not for a trace; use 'clairvoyant'")
-        self.check(model)
-
-
-_ENTRIES: dict[tuple[str, Role], dict[str, Entry]] = {}
-
-
-def _add(family: str, entry: Entry) -> None:
-    # The built-in entries come first, so that another project cannot take one of their names.
-    entries = _entries_of(model_class(family)(), entry.role)
-    if entry.name in entries:
-        raise ValueError(f"{family} already has a {entry.role} named {entry.name!r}")
-    if unknown := entry.access - EVERYTHING:
-        raise ValueError(f"unknown access {min(unknown)!r}; choose from {', '.join(sorted(EVERYTHING))}")
-    entries[entry.name] = entry
-
-
-def _entries_of(model: Model, role: Role) -> dict[str, Entry]:
-    family_module(model, "entries")
-    return _ENTRIES.setdefault((model.family, role), {})
+def _entries_of(kind: type[Model]) -> list[Entry]:
+    found = [*FAMILIES[kind.family].entries, *(entry for base in kind.__mro__[::-1] for entry in _ADDED.get(base, ()))]
+    return sorted(found, key=lambda entry: entry.role)
 
 
 def register_baseline(
@@ -80,15 +44,15 @@ def register_baseline(
     *,
     sees: str,
     uses: Iterable[str] = (),
-    check: Callable[[Any], None] = _always,
-    slow: Callable[[Any], bool | None] = _always,
+    check: Callable[[Any], None] = always,
+    slow: Callable[[Any], bool | None] = always,
 ) -> None:
     """Add a baseline. `solver(model, **options)` returns a `Solution`, or just a policy to be scored.
 
     `check(model)` raises `NotApplicableError` where it does not apply. `slow(model)` says that it takes
     long enough for reports to leave it out unless asked.
     """
-    _add(family, Entry(name, "baseline", sees, frozenset(uses), solver, check, slow, on_traces=True))
+    _added_to(family, "baseline", name).baseline(name, solver, sees=sees, uses=uses, check=check, slow=slow)
 
 
 def register_bound(
@@ -98,8 +62,8 @@ def register_bound(
     *,
     sees: str,
     covers: Iterable[str] = EVERYTHING,
-    check: Callable[[Any], None] = _always,
-    slow: Callable[[Any], bool | None] = _always,
+    check: Callable[[Any], None] = always,
+    slow: Callable[[Any], bool | None] = always,
     on_traces: bool = False,
     tighter: dict[str, Any] | None = None,
 ) -> None:
@@ -107,13 +71,15 @@ def register_bound(
 
     Reports try the options in `tighter` first, and the defaults if those do not apply.
     """
-    _add(family, Entry(name, "bound", sees, frozenset(covers), function, check, slow, on_traces, tighter or {}))
+    _added_to(family, "bound", name).bound(
+        name, function, sees=sees, covers=covers, check=check, slow=slow, on_traces=on_traces, tighter=tighter
+    )
 
 
 def entries(model: Model) -> list[Entry]:
     """Every baseline and bound of the model's family, whether or not it applies."""
     load_plugins()
-    return [*_entries_of(model, "baseline").values(), *_entries_of(model, "bound").values()]
+    return _entries_of(type(model))
 
 
 def available(env: Any) -> list[Entry]:
@@ -128,7 +94,8 @@ def find(name: str, role: Role, model: Model) -> Entry:
         return matches[role]
     if matches:
         raise ValueError(f"{name!r} is a {next(iter(matches))} of {model.family}, not a {role}")
-    raise ValueError(f"{model.family} has no {role} {name!r}; {did_you_mean(name, _entries_of(model, role))}")
+    names = [entry.name for entry in entries(model) if entry.role == role]
+    raise ValueError(f"{model.family} has no {role} {name!r}; {did_you_mean(name, names)}")
 
 
 def solve(name: str, env: Any, /, **options: Any) -> Solution:

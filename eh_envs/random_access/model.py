@@ -7,7 +7,7 @@ team earns the utility of a packet that is sent alone. Nodes hear nothing of eac
 import warnings
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
@@ -20,9 +20,6 @@ from eh_envs.parameters import Law, Laws, Probability
 from eh_envs.random_access import utility
 from eh_envs.traces.replay import CLOCK_NAMES, Replay, ReplayingModel
 from eh_envs.traces.trace import TraceWarning
-
-if TYPE_CHECKING:
-    from eh_envs.random_access.worlds import RandomAccessWorlds
 
 MAX_NODES = 100_000
 MAX_CAPACITY = 100_000
@@ -65,11 +62,6 @@ class RandomAccessModel(ReplayingModel):
             if clipped := int((self.replay.energy > 1).sum()):
                 message = f"{clipped:,} slots of the trace offer more than one quantum; the rest is lost"
                 warnings.warn(message, TraceWarning, stacklevel=2)
-
-    def make_worlds(self, count: int) -> "RandomAccessWorlds":
-        from eh_envs.random_access.worlds import RandomAccessWorlds
-
-        return RandomAccessWorlds(self, count)
 
     @cached_property
     def capacities(self) -> Array:

@@ -3,9 +3,8 @@ from typing import Any
 import numpy as np
 
 from eh_envs.arrays import Array
-from eh_envs.random_access import drawing, kernel, utility
+from eh_envs.random_access import kernel, utility
 from eh_envs.random_access.model import RandomAccessModel
-from eh_envs.scene import Scene
 from eh_envs.streams import alias_table, threshold
 from eh_envs.traces.replay import REPLAY_SLOT
 from eh_envs.worlds import Worlds, settings_record
@@ -48,6 +47,3 @@ class RandomAccessWorlds(Worlds[RandomAccessModel]):
         ranks = -np.expm1(-self.nodes["rarity"])
         common = self.observe()[:, 2 : len(self.model.observation_names)]
         return np.column_stack([self.nodes["battery"] / self.model.capacity, ranks, common])
-
-    def scene(self, world: int) -> Scene:
-        return drawing.scene(self.model, self.state[world], self.nodes[world])

@@ -9,7 +9,7 @@ def _outcome(node: Records) -> Outcome:
     return "sent" if node["delivered"] else "lost"
 
 
-def scene(model: SchedulingModel, nodes: Records) -> Scene:
+def scene(model: SchedulingModel, _: Records, nodes: Records) -> Scene:
     # A half-duplex node harvests nothing in the slot in which it is scheduled, which leaves its age at 1.
     harvests = nodes["harvesting"] & ~((nodes["age"] == 1) & (model.variant == "half-duplex"))
     drawn = [

@@ -6,7 +6,7 @@ schedules `channels` nodes, which send all that they hold. It learns a node's st
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from gymnasium import spaces
@@ -15,9 +15,6 @@ from pydantic import Field, PositiveInt
 from eh_envs.arrays import Array
 from eh_envs.model import Model
 from eh_envs.parameters import Probability
-
-if TYPE_CHECKING:
-    from eh_envs.scheduling.worlds import SchedulingWorlds
 
 MAX_NODES = 100_000
 MAX_CAPACITY = 1_000
@@ -63,11 +60,6 @@ class SchedulingModel(Model):
         # A unit takes at most one wait for the source, and a long run of the source gives many.
         waits = min(self.capacity, 2 * self.capacity * (1 - self.p11))
         return math.ceil(forgetting + 4 * self.capacity + (4 * waits + 50) / (1 - self.p00))
-
-    def make_worlds(self, count: int) -> "SchedulingWorlds":
-        from eh_envs.scheduling.worlds import SchedulingWorlds
-
-        return SchedulingWorlds(self, count)
 
     @property
     def storage(self) -> int:

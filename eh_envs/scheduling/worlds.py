@@ -3,8 +3,7 @@ from typing import Any
 import numpy as np
 
 from eh_envs.arrays import Array
-from eh_envs.scene import Scene
-from eh_envs.scheduling import drawing, kernel
+from eh_envs.scheduling import kernel
 from eh_envs.scheduling.model import SchedulingModel
 from eh_envs.streams import threshold
 from eh_envs.worlds import Worlds, settings_record
@@ -31,6 +30,3 @@ class SchedulingWorlds(Worlds[SchedulingModel]):
 
     def hidden_state(self) -> Array:
         return np.column_stack([self.nodes["battery"] / self.model.storage, self.nodes["harvesting"]])
-
-    def scene(self, world: int) -> Scene:
-        return drawing.scene(self.model, self.nodes[world])

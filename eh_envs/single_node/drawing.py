@@ -5,7 +5,7 @@ from eh_envs.single_node.model import SingleNodeModel
 _MOST_MARKS = 10
 
 
-def scene(model: SingleNodeModel, world: Records) -> Scene:
+def scene(model: SingleNodeModel, world: Records, _: Records) -> Scene:
     edges = model.interval_starts[1:].tolist()
     reading, draw = int(world["reading"]), int(world["draw"])
     gauge = {0: "no gauge", 1: f"gauge {'HIGH' if reading else 'LOW'}"}.get(len(edges), f"gauge {reading}")

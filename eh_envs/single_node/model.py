@@ -7,7 +7,7 @@ harvest arrives, and what does not fit is lost. The node sees only which interva
 
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from gymnasium import spaces
@@ -19,9 +19,6 @@ from eh_envs.model import one_hot_names
 from eh_envs.parameters import Law, Laws, Probability
 from eh_envs.single_node import sources
 from eh_envs.traces.replay import CLOCK_NAMES, ReplayingModel
-
-if TYPE_CHECKING:
-    from eh_envs.single_node.worlds import SingleNodeWorlds
 
 MAX_CAPACITY = 100_000
 MAX_QUANTA_A_SLOT = 10_000
@@ -126,11 +123,6 @@ class SingleNodeModel(ReplayingModel):
                 self._warn_if_set(("soc_intervals",), "with soc_edges")
         elif self.soc_intervals != "exact" and self.soc_intervals > self.capacity + 1:
             raise ValueError(f"soc_intervals={self.soc_intervals} is more than the battery has levels")
-
-    def make_worlds(self, count: int) -> "SingleNodeWorlds":
-        from eh_envs.single_node.worlds import SingleNodeWorlds
-
-        return SingleNodeWorlds(self, count)
 
     @property
     def capacities(self) -> Array:

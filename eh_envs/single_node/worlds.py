@@ -3,8 +3,7 @@ from typing import Any
 import numpy as np
 
 from eh_envs.arrays import Array
-from eh_envs.scene import Scene
-from eh_envs.single_node import drawing, kernel
+from eh_envs.single_node import kernel
 from eh_envs.single_node.model import SingleNodeModel
 from eh_envs.streams import alias_table, threshold
 from eh_envs.traces.replay import REPLAY_SLOT
@@ -70,6 +69,3 @@ class SingleNodeWorlds(Worlds[SingleNodeModel]):
     def hidden_state(self) -> Array:
         scenarios = np.eye(len(self.model.scenario_matrix))[self.state["scenario"]]
         return np.column_stack([self.state["battery"] / self.model.capacity, scenarios, self.observe()])
-
-    def scene(self, world: int) -> Scene:
-        return drawing.scene(self.model, self.state[world])

@@ -6,7 +6,7 @@ it sees only its own.
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
@@ -15,9 +15,6 @@ from pydantic import Field
 from eh_envs.arrays import Array
 from eh_envs.model import Model
 from eh_envs.parameters import Law, Probability
-
-if TYPE_CHECKING:
-    from eh_envs.sync_access.worlds import SyncAccessWorlds
 
 MAX_NODES = 2_000
 MAX_CAPACITY = 10_000
@@ -56,11 +53,6 @@ class SyncAccessModel(Model):
             raise ValueError(f"tx_cost={self.costs[node]} is above the capacity of node_{node}: it could never send")
         if not self.sync_probs.any():
             raise ValueError("sync_prob must be above 0 in at least one slot of its period")
-
-    def make_worlds(self, count: int) -> "SyncAccessWorlds":
-        from eh_envs.sync_access.worlds import SyncAccessWorlds
-
-        return SyncAccessWorlds(self, count)
 
     @property
     def terminates(self) -> bool:

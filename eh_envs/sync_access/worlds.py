@@ -3,9 +3,8 @@ from typing import Any
 import numpy as np
 
 from eh_envs.arrays import Array
-from eh_envs.scene import Scene
 from eh_envs.streams import threshold
-from eh_envs.sync_access import drawing, kernel
+from eh_envs.sync_access import kernel
 from eh_envs.sync_access.model import AGE_SCALE, SyncAccessModel
 from eh_envs.worlds import Worlds
 
@@ -42,6 +41,3 @@ class SyncAccessWorlds(Worlds[SyncAccessModel]):
                 self.state["phase"] / len(model.sync_probs),
             ]
         )
-
-    def scene(self, world: int) -> Scene:
-        return drawing.scene(self.model, self.state[world], self.nodes[world])

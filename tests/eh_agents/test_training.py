@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 
 import eh_baselines
 from eh_agents import evaluate, load_run, resume, train
-from eh_baselines.simulation import MAX_RUN_SEED, SEED_SPACING, scoring_seed
+from eh_baselines.scoring.simulation import MAX_RUN_SEED, SEED_SPACING, scoring_seed
 
 TINY = {"steps": 1024, "rows": 8, "curve_points": 0}
 OFF_POLICY = {**TINY, "steps": 256, "learning_starts": 64, "batch_size": 32}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import eh_baselines
-from eh_baselines.access import agent_access
+from eh_baselines.core.family import agent_access
 from eh_baselines.registry import entries
 from eh_baselines.scoring import score_policy
 from eh_envs import make_model

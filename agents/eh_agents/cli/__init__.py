@@ -7,8 +7,8 @@ from typing import Any
 
 import typer
 
-from eh_agents.cli import compare, inspect, play, reproduce, sweep, train
-from eh_agents.labels import printable
+from eh_agents.cli import compare, fit_trace, inspect, play, reproduce, sweep, train
+from eh_agents.reports.labels import printable
 from eh_envs import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -19,7 +19,7 @@ app.command()(compare.compare)
 app.command()(sweep.sweep)
 app.command()(reproduce.reproduce)
 app.command()(play.play)
-app.command()(inspect.fit_trace)
+app.command()(fit_trace.fit_trace)
 app.command()(inspect.export)
 
 

@@ -7,10 +7,11 @@ from typer import Argument, Option
 
 import eh_agents
 from eh_agents.cli import options
+from eh_agents.cli.trace_options import TraceFile, reads_trace
 from eh_agents.cli.train import new_run
-from eh_agents.comparison import check_same_spaces
-from eh_agents.labels import printable, shown_kwargs
-from eh_agents.references import check_included
+from eh_agents.comparing.comparison import check_same_spaces
+from eh_agents.comparing.references import check_included
+from eh_agents.reports.labels import printable, shown_kwargs
 from eh_agents.training import outside
 from eh_agents.training.settings import algorithm_name, settings_for
 from eh_envs import make_model
@@ -20,7 +21,7 @@ def _unique(name: str, taken: dict[str, Any]) -> str:
     return name if name not in taken else _unique(f"{name}'", taken)
 
 
-@options.reads_trace
+@reads_trace
 def compare(
     task: Annotated[str | None, Argument(help="A task id; by default that of the first --run.")] = None,
     train: Annotated[list[str] | None, Option(metavar="ALGO", help="Train this, or your own module:name.")] = None,
@@ -37,7 +38,7 @@ def compare(
     csv: Annotated[Path | None, Option(help="Save the table here.")] = None,
     no_cache: options.NoCache = False,
     json: options.Json = False,
-    trace: options.TraceFile = None,
+    trace: TraceFile = None,
 ) -> None:
     """Score trained agents beside every baseline and bound."""
     options.check_suffix(plot, "--plot", ".png", ".pdf", ".svg")

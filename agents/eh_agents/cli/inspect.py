@@ -1,4 +1,4 @@
-"""The commands that train nothing: list, solve, fit-trace and export."""
+"""The commands that train nothing: list, solve and export."""
 
 import dataclasses
 from pathlib import Path
@@ -7,11 +7,12 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from eh_agents.cli import options
-from eh_agents.comparison import FORMAT
-from eh_agents.comparison import compare as compare_agents
-from eh_agents.labels import shown_kwargs, task_label
-from eh_agents.references import entry_row, named_entries
+from eh_agents.cli.trace_options import TraceFile, reads_trace
+from eh_agents.comparing.comparison import FORMAT
+from eh_agents.comparing.comparison import compare as compare_agents
+from eh_agents.comparing.references import entry_row, named_entries
 from eh_agents.reports import tables
+from eh_agents.reports.labels import shown_kwargs, task_label
 from eh_baselines import NotApplicableError
 from eh_baselines.registry import entries, option_names
 from eh_envs import make_model, tasks
@@ -63,7 +64,7 @@ def list_tasks(
             tables.show(tables.table(task, header, [rows], range(5)), facts)
 
 
-@options.reads_trace
+@reads_trace
 def solve(
     task: options.Task,
     name: Annotated[str | None, Argument(help="A baseline or bound; all of them if left out.")] = None,
@@ -72,7 +73,7 @@ def solve(
     include: options.Include = None,
     no_cache: options.NoCache = False,
     json: options.Json = False,
-    trace: options.TraceFile = None,
+    trace: TraceFile = None,
 ) -> None:
     """Compute a baseline or a bound."""
     if name is not None and name.rpartition(":")[2] in tasks():
@@ -100,39 +101,6 @@ def solve(
         notes = [f"{key}: {value}" for key, value in facts.items() if value is not None and len(str(value)) < 100]
         if not json:
             tables.show(tables.comparison_table(task_label(task, kwargs), model, rows), notes)
-
-
-@options.reads_trace
-def fit_trace(
-    trace: Annotated[str, Argument(metavar="FILE", help="A CSV, TMY3 or EPW file, or a built-in trace's name.")],
-    task: Annotated[str, Option(help="The task whose source is fitted.")] = "EH/SingleNode-v0",
-    set_: options.Set = None,
-    plot: Annotated[Path | None, Option(help="Where to draw the fit; by default under figures/.")] = None,
-    json: options.Json = False,
-) -> None:
-    """Fit a scenario chain and harvest laws to a trace, and plot them against it."""
-    from eh_agents import trace_fit
-
-    options.check_suffix(plot, "--plot", ".png")
-    parameters = options.task_parameters(set_)
-    with options.only_json(json) as emit:
-        fit = trace_fit.fit_trace(trace, task, **parameters)
-        model: Any = make_model(task, trace=trace, **parameters)
-        plot = plot or (None if json else options.free_path(Path("figures", "trace-fit"), ".png"))
-        if plot is not None:
-            plot.parent.mkdir(parents=True, exist_ok=True)
-            trace_fit.plot_fit(model, plot)
-        emit(fit)
-        if not json:
-            chain, laws = model.scenario_matrix, getattr(model, "harvest_matrix", None)
-            means = model.harvest_probs if laws is None else laws @ range(laws.shape[1])
-            rows = [
-                [str(s), *(f"{x:.3f}" for x in (model.scenario_law[s], means[s], *chain[s]))] for s in range(len(chain))
-            ]
-            header = ["scenario", "share", "mean harvest", *(f"to {s}" for s in range(len(chain)))]
-            summary = ", ".join(f"{name} {value:g}" for name, value in fit["trace"].items())
-            notes = [summary, f"Plot: {plot}. --json prints the model as keywords for gym.make."]
-            tables.show(tables.table(f"The source fitted for {task}", header, [rows]), notes)
 
 
 def export(

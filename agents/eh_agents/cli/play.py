@@ -7,16 +7,17 @@ from typing import Annotated
 from typer import Argument, Option
 
 from eh_agents import load_run
-from eh_agents import play as playing
-from eh_agents.cache import computed
 from eh_agents.cli import options
-from eh_agents.comparison import check_same_spaces
-from eh_agents.labels import printable
+from eh_agents.cli.trace_options import TraceFile, reads_trace
+from eh_agents.comparing.cache import computed
+from eh_agents.comparing.comparison import check_same_spaces
+from eh_agents.reports import play as playing
+from eh_agents.reports.labels import printable
 from eh_baselines.registry import entries, find
 from eh_envs import make_model
 
 
-@options.reads_trace
+@reads_trace
 def play(
     task: options.Task,
     policy: Annotated[str, Argument(help="A baseline's name, or a run folder.")],
@@ -26,7 +27,7 @@ def play(
     seed: options.Seed = 0,
     set_: options.Set = None,
     overwrite: options.Overwrite = False,
-    trace: options.TraceFile = None,
+    trace: TraceFile = None,
 ) -> None:
     """Show a baseline or a saved run, as text, in a window or as a GIF."""
     options.check_suffix(gif, "--gif", ".gif")

@@ -8,8 +8,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from eh_agents.cli import options
-from eh_agents.labels import printable
 from eh_agents.reports import tables
+from eh_agents.reports.labels import printable
 
 
 def reproduce(

@@ -7,7 +7,8 @@ from typer import Argument, Exit, Option
 
 import eh_agents
 from eh_agents.cli import options
-from eh_agents.labels import printable
+from eh_agents.cli.trace_options import TraceFile, reads_trace
+from eh_agents.reports.labels import printable
 from eh_envs import tasks as all_tasks
 
 
@@ -28,7 +29,7 @@ def _seeds(text: str) -> Any:
         ) from None
 
 
-@options.reads_trace
+@reads_trace
 def sweep(
     out: Annotated[Path, Option(help="The sweep's folder. Jobs that it already holds are not run again.")],
     tasks: Annotated[list[str] | None, Argument(help="Task ids, or 'all'. With none, --out is resumed.")] = None,
@@ -45,7 +46,7 @@ def sweep(
     workers: Annotated[int | None, Option(help="Local processes; one a core by default.")] = None,
     ray: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Ray cluster instead.")] = None,
     json: options.Json = False,
-    trace: options.TraceFile = None,
+    trace: TraceFile = None,
 ) -> None:
     """Train and score tasks × algorithms × seeds × parameter values."""
     if not tasks and any((algo, seeds, vary, set_, hp, steps, central, include, trace)):

@@ -7,8 +7,9 @@ from typer import Argument, Option
 
 import eh_agents
 from eh_agents.cli import options
-from eh_agents.comparison import FORMAT
-from eh_agents.labels import printable
+from eh_agents.cli.trace_options import TraceFile, reads_trace
+from eh_agents.comparing.comparison import FORMAT
+from eh_agents.reports.labels import printable
 from eh_agents.training.settings import ALGORITHMS, algorithm_name
 
 
@@ -20,7 +21,7 @@ def new_run(task: str, algorithm: str, seed: int, folder: Path | None, **others:
     return eh_agents.train(task, algorithm, seed=seed, folder=folder, progress=True, **others)
 
 
-@options.reads_trace
+@reads_trace
 def train(
     task: Annotated[str | None, Argument(help="A task id, such as EH/SingleNode-v0.")] = None,
     algo: Annotated[
@@ -36,7 +37,7 @@ def train(
     resume: Annotated[Path | None, Option(metavar="DIR", help="Go on with this run, to --steps if given.")] = None,
     tensorboard: Annotated[bool, Option("--tensorboard", help="Write TensorBoard logs into the run folder.")] = False,
     json: options.Json = False,
-    trace: options.TraceFile = None,
+    trace: TraceFile = None,
 ) -> None:
     """Train a reference agent, and save it in a run folder."""
     with options.only_json(json) as emit:

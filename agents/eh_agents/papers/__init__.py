@@ -12,8 +12,8 @@ from eh_agents.papers import random_access, scheduling, single_node, sync_access
 from eh_agents.papers.results import Claim, Figure, Results, save_claims, save_figure
 from eh_agents.papers.solving import spread_over
 from eh_baselines import ConvergenceWarning
-from eh_baselines.stopwatch import Stopwatch
 from eh_envs.parameters import did_you_mean
+from eh_envs.stopwatch import Stopwatch
 from eh_envs.worlds import check_count
 
 FORMAT = 1

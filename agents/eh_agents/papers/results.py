@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from eh_agents.files import write_csv
 from eh_agents.reports import figures
+from eh_envs.files import write_csv
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,17 @@
 """A comparison's plot: values or learning curves on the left, and what the policies do on the right."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from eh_agents.labels import printable, task_label, value_unit
-from eh_agents.reports import figures, portraits
+from eh_agents.families.family import family_of
+from eh_agents.reports import figures
+from eh_agents.reports.findings import Findings
+from eh_agents.reports.labels import printable, task_label, value_unit
+from eh_agents.reports.rows import Row, best_known
 from eh_agents.reports.tables import row_label
-from eh_agents.rows import Row, best_known
-from eh_baselines.access import CENTRAL
-
-if TYPE_CHECKING:
-    from eh_agents.comparison import Comparison
+from eh_baselines.core.access import CENTRAL
 
 _BASELINES_SHOWN = 5
 _NEAR = 0.8
@@ -29,7 +28,7 @@ def _draw_bars(axes: Any, rows: list[Row]) -> None:
     axes.set_yticks(places, labels)
 
 
-def _draw_curves(axes: Any, result: "Comparison") -> None:
+def _draw_curves(axes: Any, result: Findings) -> None:
     ends = []
     for name, curve in result.curves.items():
         steps, _, values, _ = np.transpose(curve)
@@ -50,16 +49,16 @@ def _draw_curves(axes: Any, result: "Comparison") -> None:
     figures.legend(axes, loc="lower right")
 
 
-def _portrayed(result: "Comparison") -> list[Row]:
-    """The best agent, and the best baseline of its class. On the collision channel that is the equilibrium."""
+def _portrayed(result: Findings) -> list[Row]:
+    """The best agent, and its family's rival or else the best baseline of its class."""
     learned = [row for row in result.rows if row.role == "learned"][:1]
     rivals = [row for row in result.rows if ("baseline", row.name) in result.policies and not row.privileged]
-    rivals = [row for row in rivals if row.name == "sne"] or rivals
+    rivals = [row for row in rivals if row.name == family_of(result.model).rival] or rivals
     best = best_known(rivals, {use for row in rivals for use in row.access})
     return learned + ([best] if best else [])
 
 
-def plot_comparison(result: "Comparison", path: Path) -> None:
+def plot_comparison(result: Findings, path: Path) -> None:
     with figures.figure(path, task_label(result.env, result.kwargs), 2) as (left, right):
         unit = value_unit(result.model)
         if result.curves and all(result.curves.values()):
@@ -68,9 +67,12 @@ def plot_comparison(result: "Comparison", path: Path) -> None:
         else:
             _draw_bars(left, result.rows)
             left.set_xlabel(unit)
+        if (portray := family_of(result.model).portrait) is None:
+            right.remove()
+            return
         for row in _portrayed(result):
             central = CENTRAL in row.access and result.model.multi_agent
-            portrait = portraits.portrait(result.policies[row.role, row.name], result.model, central)
+            portrait = portray(result.policies[row.role, row.name], result.model, central)
             for number, (condition, (x, y)) in enumerate(portrait.lines.items()):
                 style = "o-" if row.role == "learned" else "x--"
                 right.plot(

@@ -9,8 +9,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from eh_agents.files import replacing
-from eh_agents.labels import printable
+from eh_agents.reports.labels import printable
+from eh_envs.files import replacing
 
 _STYLE: Any = {
     "text.parse_math": False,  # names may hold dollar signs

@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from eh_agents.labels import printable, task_label, value_unit
-from eh_agents.rows import Row
+from eh_agents.reports.labels import printable, task_label, value_unit
+from eh_agents.reports.rows import Row
 from eh_envs.model import Model
 
 _FILE_WIDTH = 200

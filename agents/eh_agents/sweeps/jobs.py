@@ -12,14 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from eh_agents.comparison import learned_row
-from eh_agents.labels import shown_kwargs, task_label
-from eh_agents.references import check_included, references
+from eh_agents.comparing.comparison import learned_row
+from eh_agents.comparing.references import check_included, references
+from eh_agents.reports.labels import shown_kwargs, task_label
 from eh_agents.training import outside
 from eh_agents.training.runs import Record, Run, require_trainer, versions
 from eh_agents.training.settings import algorithm_name, settings_for, why_unfit
 from eh_agents.training.start import execute
-from eh_baselines.simulation import MAX_RUN_SEED
+from eh_baselines.scoring.simulation import MAX_RUN_SEED
 from eh_envs.model import Model
 from eh_envs.registry import make_model, model_class
 from eh_envs.worlds import check_count

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from eh_agents.files import write_csv, write_json
 from eh_agents.reports import tables
-from eh_agents.rows import Row, best_known, measure
+from eh_agents.reports.rows import Row, best_known, measure
 from eh_agents.sweeps.jobs import Job
 from eh_agents.sweeps.statistics import interquartile_mean, performance_profile
 from eh_agents.sweeps.store import Store
+from eh_envs.files import write_csv, write_json
 
 FORMAT = 1
 Entry = dict[str, Any]
@@ -70,7 +70,7 @@ class Report:
                 folder / f"{name}.csv", list(entries[0] if entries else ()), (list(one.values()) for one in entries)
             )
         if self.algorithms:
-            plot_report(self, folder / "report.png")
+            plot_report(self.runs, self.algorithms, folder / "report.png")
 
 
 def _decimal(number: float | None) -> str:

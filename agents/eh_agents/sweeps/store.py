@@ -9,9 +9,9 @@ from typing import Any
 
 import pydantic
 
-from eh_agents.files import read_json, replacing, sole_writer, write_json
-from eh_agents.rows import Row
+from eh_agents.reports.rows import Row
 from eh_agents.sweeps.jobs import Job
+from eh_envs.files import read_json, replacing, sole_writer, write_json
 
 FORMAT = 1
 PLAN = "sweep.json"

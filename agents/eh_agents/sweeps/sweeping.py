@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from eh_agents.files import PathLike
-from eh_agents.labels import printable
+from eh_agents.reports.labels import printable
 from eh_agents.sweeps.jobs import plan_jobs
 from eh_agents.sweeps.report import Report, report_of
 from eh_agents.sweeps.store import Store
 from eh_agents.sweeps.workers import locally, on_ray
-from eh_baselines.stopwatch import Stopwatch
+from eh_envs.files import PathLike
+from eh_envs.stopwatch import Stopwatch
 from eh_envs.worlds import check_count
 
 

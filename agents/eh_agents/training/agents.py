@@ -11,6 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
+from eh_agents.families.family import family_of
 from eh_agents.training import networks
 from eh_agents.training.settings import Settings
 from eh_envs.arrays import Array
@@ -20,7 +21,6 @@ from eh_envs.views.sb3 import HarvestVecEnv
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN, "sac": SAC, "recurrent-ppo": RecurrentPPO}
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "tensorboard_log", "verbose", "_init_setup_model"}
-_HEADS = {"SingleNode": "ordinal", "RandomAccess": "sparing", "SyncAccess": "turns", "Scheduling": "per-node"}
 _MAY_BE_ZERO = {"learning_starts", "sde_sample_freq", "gradient_steps"}
 _REWARD_MEMORY = 500
 
@@ -63,8 +63,8 @@ def _policy(algorithm: str, model: Model, central: bool, settings: Settings) -> 
     shape: dict[str, Any] = {"net_arch": list(settings.hidden), "features_extractor_class": networks.CentredFeatures}
     if algorithm in ("dqn", "sac"):
         return "MlpPolicy", shape
-    if settings.head not in ("plain", _HEADS[model.family]):
-        raise ValueError(f"head={settings.head!r}: {model.family} takes 'plain' or {_HEADS[model.family]!r}")
+    if settings.head not in ("plain", family_of(model).head):
+        raise ValueError(f"head={settings.head!r}: {model.family} takes 'plain' or {family_of(model).head!r}")
     names = model.observation_names * (model.agents if central else 1)
     turns = [column for column, name in enumerate(names) if name == "my_turn"]
     shape |= {"head": settings.head, "nodes": len(model.capacities), "spread": settings.spread, "turn_columns": turns}

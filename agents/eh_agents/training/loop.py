@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 from eh_agents.training.networks import ShapedPolicy
 from eh_agents.training.runs import Point, Run
 from eh_baselines.scoring import score_policy
-from eh_baselines.simulation import SEED_SPACING
-from eh_baselines.stopwatch import Stopwatch
+from eh_baselines.scoring.simulation import SEED_SPACING
+from eh_envs.stopwatch import Stopwatch
 
 _CHECKPOINT_SECONDS = 20.0
 # A resumed run meets new worlds, within the block of seeds that belongs to its run.

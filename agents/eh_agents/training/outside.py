@@ -6,8 +6,8 @@ The attribute is a Stable-Baselines3 class, or a function `(env, seed, steps) ->
 import importlib
 from typing import Any
 
-from eh_agents.vec_env import make_vec_env
-from eh_baselines.simulation import SEED_SPACING
+from eh_agents.training.vec_env import make_vec_env
+from eh_baselines.scoring.simulation import SEED_SPACING
 from eh_envs.model import Model
 
 DEFAULTS = {"steps": 200_000, "rows": 32}

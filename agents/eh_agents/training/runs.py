@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import pydantic
 
-from eh_agents.files import PathLike, read_json, replacing, write_csv, write_json
 from eh_agents.training.settings import ALGORITHMS, Settings
 from eh_envs.extras import require
+from eh_envs.files import PathLike, read_json, replacing, write_csv, write_json
 from eh_envs.model import Model
 from eh_envs.registry import model_class
 

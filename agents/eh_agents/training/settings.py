@@ -8,10 +8,9 @@ from typing import Any, Literal
 from gymnasium import spaces
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
+from eh_agents.families.family import family_of
 from eh_envs.model import Model
 from eh_envs.parameters import Parameters, Probability, did_you_mean
-from eh_envs.random_access.model import RandomAccessModel
-from eh_envs.single_node.model import SingleNodeModel
 
 ALGORITHMS = ("ppo", "a2c", "dqn", "sac", "recurrent-ppo")
 
@@ -61,33 +60,13 @@ def why_unfit(algorithm: str, model: Model, central: bool) -> str | None:
     return None
 
 
-def _regime(model: Model) -> str:
-    if isinstance(model, SingleNodeModel) and len(model.scenario_matrix) > 1:
-        return "scenarios"
-    if model.replays_trace:
-        return "trace"
-    if isinstance(model, RandomAccessModel):
-        rate = model.scenario_law @ model.harvest_probs
-        if model.nodes * rate < 0.5:
-            return "scarce"
-        if rate <= 0.02:
-            return "crowded"
-    return ""
-
-
 def settings_for(algorithm: str, model: Model, central: bool, overrides: dict[str, Any]) -> Settings:
     if reason := why_unfit(algorithm, model, central):
         raise ValueError(reason)
     merged: dict[str, Any] = {}
-    for table in (_shipped()["all"], _shipped()[algorithm]):
-        family = table.get(model.family, {})
-        layers: list[dict[str, Any]] = [
-            table,
-            family,
-            family.get(_regime(model), {}),
-            table.get("central", {}) if central else {},
-        ]
-        for layer in layers:
+    for key in ("all", algorithm):
+        table, family = _shipped()[key], [tuning.get(key, {}) for tuning in family_of(model).settings(model)]
+        for layer in (table, *family, table.get("central", {}) if central else {}):
             merged |= {name: value for name, value in layer.items() if not isinstance(value, dict)}
     merged |= overrides
     own = {name: merged.pop(name) for name in Settings.model_fields if name != "options"}

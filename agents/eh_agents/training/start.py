@@ -4,10 +4,10 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
-from eh_agents.files import PathLike, sole_writer
 from eh_agents.training.runs import Record, Run, check_free, load_run, require_trainer, versions
 from eh_agents.training.settings import Settings, algorithm_name, settings_for
-from eh_baselines.simulation import MAX_RUN_SEED
+from eh_baselines.scoring.simulation import MAX_RUN_SEED
+from eh_envs.files import PathLike, sole_writer
 from eh_envs.registry import make_model
 from eh_envs.worlds import check_count
 

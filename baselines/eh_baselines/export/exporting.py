@@ -4,26 +4,20 @@ import contextlib
 import numbers
 import os
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+from eh_baselines.core.family import FAMILIES
 from eh_baselines.errors import NotApplicableError
-from eh_baselines.export import dpomdp, npz, pomdp, random_access, scheduling, single_node, sync_access
-from eh_baselines.export.tabular import Tabular
+from eh_baselines.export import dpomdp, npz, pomdp
 from eh_envs import make_model
 
 DEFAULT_POMDP_DISCOUNT = 0.95
 
 _WRITERS = {"npz": npz.write, "pomdp": pomdp.write, "dpomdp": dpomdp.write}
 FORMATS = tuple(_WRITERS)
-_FAMILIES: dict[str, tuple[Callable[[Any, float], Tabular], tuple[str, ...]]] = {
-    "SingleNode": (single_node.tabulate, ("pomdp", "npz")),
-    "RandomAccess": (random_access.tabulate, ("npz",)),
-    "SyncAccess": (sync_access.tabulate, ("dpomdp", "npz")),
-    "Scheduling": (scheduling.tabulate, ("pomdp", "npz")),
-}
 
 
 @dataclass(frozen=True)
@@ -49,7 +43,7 @@ class Summary:
 
 def formats(env: Any) -> tuple[str, ...]:
     """The formats that fit this task's family, the default first."""
-    return _FAMILIES[make_model(env).family][1]
+    return FAMILIES[make_model(env).family].formats
 
 
 def default_format(env: Any) -> str:
@@ -72,7 +66,7 @@ def export(
     """
     model, path = make_model(env), Path(path)
     format = _checked_format(path, format)
-    tabulate, fitting = _FAMILIES[model.family]
+    fitting = formats(model)
     if format not in fitting:
         raise NotApplicableError(f"{model.family} cannot be written as {format}; use {' or '.join(fitting)}")
     if model.replays_trace:
@@ -81,7 +75,7 @@ def export(
         )
     discount = _checked_discount(discount, format)
     with _whole_file(path, overwrite) as file:
-        tabular = tabulate(model, discount)
+        tabular = FAMILIES[model.family].tabulate(model, discount)
         _WRITERS[format](file, tabular, model)
     return Summary(
         path=str(path),

@@ -5,7 +5,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from eh_baselines.export.tabular import Tabular
+from eh_baselines.markov.tabular import Tabular
 from eh_envs.model import Model
 
 FORMAT_VERSION = 1

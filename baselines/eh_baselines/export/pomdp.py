@@ -2,8 +2,8 @@
 
 from typing import IO
 
-from eh_baselines.export.tabular import Tabular
 from eh_baselines.export.text import comments, entries, numbers, reward_entries, write_lines
+from eh_baselines.markov.tabular import Tabular
 from eh_envs.model import Model
 
 

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 from scipy import sparse
 
-from eh_baselines.export.tabular import Tabular
+from eh_baselines.markov.tabular import Tabular
 from eh_envs.arrays import Array, Records
 from eh_envs.model import Model
 

@@ -2,13 +2,14 @@
 
 from functools import partial
 
-from eh_baselines.access import CLOCK, MEMORY, NOTHING
+from eh_baselines.core.access import CLOCK, MEMORY, NOTHING
+from eh_baselines.core.entries import Entries
 from eh_baselines.random_access import ascent, bounds, decentralized, simple, sne, tdma, time_of_day
 from eh_baselines.random_access.chain import check_chain_size
-from eh_baselines.registry import register_baseline, register_bound
 
-baseline = partial(register_baseline, "RandomAccess", sees="its battery, packet and scenario", check=check_chain_size)
-bound = partial(register_bound, "RandomAccess", sees="every policy")
+ENTRIES = Entries()
+baseline = partial(ENTRIES.baseline, sees="its battery, packet and scenario", check=check_chain_size)
+bound = partial(ENTRIES.bound, sees="every policy")
 
 baseline("random", simple.random, sees="nothing")
 baseline("network-balanced", simple.network_balanced, sees="its packet")

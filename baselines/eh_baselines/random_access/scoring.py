@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from eh_baselines.core.budget import Budget, trace_slots
+from eh_baselines.core.rules import Rule
 from eh_baselines.errors import check_size
 from eh_baselines.markov.mixing import relaxation_slots
 from eh_baselines.random_access.chain import check_chain_size
 from eh_baselines.random_access.utility_grid import integrate
 from eh_baselines.random_access.values import Profile, battery_memory, score_profile
-from eh_baselines.rules import Rule
-from eh_baselines.simulation import Budget, trace_slots
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.random_access.model import RandomAccessModel
@@ -20,10 +20,6 @@ def budget(model: RandomAccessModel) -> Budget:
     burn_in = int(min(200 + 4 * battery_memory(model) + 8 * relaxation_slots(model.scenario_matrix), 50_000))
     slots = trace_slots(model) if model.replays_trace else max(4000, min(burn_in, 20_000))
     return Budget(int(np.clip(2560 // model.nodes, 16, 256)), slots, burn_in)
-
-
-def steadier(model: RandomAccessModel) -> None:
-    return None
 
 
 def tabulate(rule: Rule, model: RandomAccessModel) -> tuple[Profile, Array | None]:

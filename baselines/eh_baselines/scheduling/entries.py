@@ -2,12 +2,13 @@
 
 from functools import partial
 
-from eh_baselines.access import HISTORY
-from eh_baselines.registry import register_baseline, register_bound
+from eh_baselines.core.access import HISTORY
+from eh_baselines.core.entries import Entries
 from eh_baselines.scheduling import optimal, optimal_bound, policies, relaxation, simple, varying_price, whittle
 
-baseline = partial(register_baseline, "Scheduling", sees="the ages and last harvest states")
-bound = partial(register_bound, "Scheduling", sees="any policy on the observations", covers=HISTORY)
+ENTRIES = Entries()
+baseline = partial(ENTRIES.baseline, sees="the ages and last harvest states")
+bound = partial(ENTRIES.bound, sees="any policy on the observations", covers=HISTORY)
 
 baseline("random", simple.random, sees="nothing")
 baseline("round-robin", simple.round_robin, sees="the ages")

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from eh_baselines.core.budget import Budget
 from eh_baselines.errors import TooLargeError, check_size
 from eh_baselines.policy import Policy, State
 from eh_baselines.scheduling.arm import Arm, check_discount
 from eh_baselines.scheduling.reachable import Visits, visits
 from eh_baselines.scheduling.scoring import budget, steadier
-from eh_baselines.simulation import Budget, simulate
+from eh_baselines.scoring.simulation import simulate
 from eh_baselines.solution import Score, Solution
 from eh_envs.arrays import Array
 from eh_envs.scheduling.model import SchedulingModel

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from eh_baselines.core.budget import Budget, Steadier
+from eh_baselines.core.rules import Rule
 from eh_baselines.markov.mixing import relaxation_slots
-from eh_baselines.rules import Rule
 from eh_baselines.scheduling.arm import Arm
 from eh_baselines.scheduling.lone_node import lone_node
 from eh_baselines.scheduling.reachable import visits
 from eh_baselines.scheduling.relaxation import relaxed
-from eh_baselines.simulation import Budget, Steadier
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.scheduling.model import SchedulingModel

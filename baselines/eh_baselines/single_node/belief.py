@@ -11,7 +11,7 @@ from pydantic import PositiveInt
 
 from eh_baselines.errors import check_size
 from eh_baselines.scoring import score_policy
-from eh_baselines.simulation import Player
+from eh_baselines.scoring.simulation import Player
 from eh_baselines.single_node import filtering
 from eh_baselines.single_node.perfect_soc import exact_optimum
 from eh_baselines.single_node.problem import Problem, context_count, shift_matrix

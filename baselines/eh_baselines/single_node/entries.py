@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from eh_baselines.access import EXACT_STATE, HISTORY
-from eh_baselines.registry import register_baseline, register_bound
+from eh_baselines.core.access import EXACT_STATE, HISTORY
+from eh_baselines.core.entries import Entries
 from eh_baselines.single_node import (
     belief,
     belief_grid,
@@ -19,8 +19,9 @@ from eh_baselines.single_node import (
 )
 from eh_baselines.single_node.problem import check_chain_size
 
-baseline = partial(register_baseline, "SingleNode", check=check_chain_size)
-bound = partial(register_bound, "SingleNode", sees="every policy")
+ENTRIES = Entries()
+baseline = partial(ENTRIES.baseline, check=check_chain_size)
+bound = partial(ENTRIES.bound, sees="every policy")
 PRESENT, PAST = "the gauge, channel and scenario", "its past observations too"
 
 baseline("random", simple.random, sees="nothing")

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from eh_baselines.core.budget import Budget, Steadier, trace_slots
+from eh_baselines.core.rules import Rule
 from eh_baselines.errors import NotApplicableError, TooLargeError, check_size
 from eh_baselines.markov.krylov import long_run_law
 from eh_baselines.markov.mixing import relaxation_slots
-from eh_baselines.rules import Rule
-from eh_baselines.simulation import Budget, Steadier, trace_slots
 from eh_baselines.single_node.perfect_soc import exact_optimum
 from eh_baselines.single_node.problem import Problem, shift_matrix
 from eh_baselines.single_node.tables import is_markov

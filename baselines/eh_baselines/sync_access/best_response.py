@@ -13,11 +13,11 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from eh_baselines.errors import TooLargeError, check_size
 from eh_baselines.scoring import score_policy
 from eh_baselines.solution import Solution
-from eh_baselines.stopwatch import Stopwatch
 from eh_baselines.sync_access import excursions, external, network, replies, timing
 from eh_baselines.sync_access.online import OnlinePolicy
 from eh_baselines.sync_access.policies import PlanPolicy
 from eh_envs.arrays import Array
+from eh_envs.stopwatch import Stopwatch
 from eh_envs.sync_access.model import SyncAccessModel
 
 MAX_ONLINE_NODES = 200

@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from eh_baselines.access import CENTRAL, HISTORY
-from eh_baselines.registry import register_baseline, register_bound
+from eh_baselines.core.access import CENTRAL, HISTORY
+from eh_baselines.core.entries import Entries
 from eh_baselines.sync_access import (
     best_response,
     centralized,
@@ -16,8 +16,9 @@ from eh_baselines.sync_access import (
 )
 from eh_baselines.sync_access.network import check_levels
 
-baseline = partial(register_baseline, "SyncAccess", sees="its battery and the last SYNC", check=check_levels)
-bound = partial(register_bound, "SyncAccess", sees="every policy")
+ENTRIES = Entries()
+baseline = partial(ENTRIES.baseline, sees="its battery and the last SYNC", check=check_levels)
+bound = partial(ENTRIES.bound, sees="every policy")
 search = partial(baseline, check=external.check, slow=lambda model: True)
 
 baseline("random", constant.random, sees="nothing")

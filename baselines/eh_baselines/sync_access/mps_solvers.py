@@ -13,7 +13,6 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from eh_baselines.solution import Solution
-from eh_baselines.stopwatch import Stopwatch
 from eh_baselines.sync_access import external, network, replies, timing
 from eh_baselines.sync_access.exact_backup import ExactBackup
 from eh_baselines.sync_access.mps import Backup, Search
@@ -22,6 +21,7 @@ from eh_baselines.sync_access.parametric_backup import Family, ParametricBackup,
 from eh_baselines.sync_access.policies import PlanPolicy
 from eh_baselines.sync_access.wcsp_backup import WcspBackup, check_installed
 from eh_envs.arrays import Array
+from eh_envs.stopwatch import Stopwatch
 from eh_envs.sync_access.model import SyncAccessModel
 
 _SECONDS = {True: 40.0, False: 240.0}

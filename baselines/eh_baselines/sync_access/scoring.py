@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from eh_baselines.core.budget import Budget, Steadier
+from eh_baselines.core.rules import Rule
 from eh_baselines.errors import check_size
-from eh_baselines.rules import Rule
-from eh_baselines.simulation import Budget, Steadier
 from eh_baselines.solution import Score
 from eh_baselines.sync_access import excursions, network, timing
 from eh_baselines.sync_access.own_turns import stored_worth

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from eh_baselines import ConvergenceWarning, NotApplicableError, bound, solve
-from eh_baselines.stopwatch import Stopwatch
 from eh_baselines.sync_access.exact_backup import ExactBackup
 from eh_baselines.sync_access.occupancy import Dynamics, Points
 from eh_baselines.sync_access.wcsp_backup import WcspBackup
 from eh_envs import make_model
+from eh_envs.stopwatch import Stopwatch
 
 pytestmark = pytest.mark.filterwarnings("ignore::eh_baselines.ConvergenceWarning")
 TASK = "EH/SyncAccess-v0"

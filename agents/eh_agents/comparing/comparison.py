@@ -3,19 +3,19 @@
 import dataclasses
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from eh_agents.files import PathLike, write_csv, write_json
-from eh_agents.labels import shown_kwargs, task_label
-from eh_agents.references import check_included, references
+from eh_agents.comparing.references import check_included, references
 from eh_agents.reports import tables
-from eh_agents.rows import Row, measure
-from eh_agents.training.runs import Point, Run, load_run
-from eh_baselines.access import agent_access
+from eh_agents.reports.findings import Findings
+from eh_agents.reports.labels import shown_kwargs, task_label
+from eh_agents.reports.rows import Row, measure
+from eh_agents.training.runs import Run, load_run
+from eh_baselines.core.family import agent_access
 from eh_baselines.errors import NotApplicableError
 from eh_baselines.scoring import is_central, memoryless_rule, score_policy, with_predict
+from eh_envs.files import PathLike, write_csv, write_json
 from eh_envs.model import Model
 from eh_envs.registry import make_model
 from eh_envs.traces.replay import ReplayingModel
@@ -24,23 +24,8 @@ FORMAT = 1
 _CSV_FIELDS = ("name", "role", "value", "stderr", "interval", "exact", "privileged", "share", "gap", "bound", "sees")
 
 
-@dataclass
-class Comparison:
-    env: str
-    kwargs: dict[str, Any]
-    model: Model = field(repr=False)
-    rows: list[Row]
-    notes: list[str]
-    # By role and name, since an agent may be called as a baseline is.
-    policies: dict[tuple[str, str], Any] = field(repr=False)
-    curves: dict[str, list[Point]] = field(repr=False)
-
-    def __getitem__(self, name: str) -> Row:
-        """The first row with this name: a learned one before a baseline, and that before a bound."""
-        for row in sorted(self.rows, key=lambda row: row.role != "learned"):
-            if row.name == name:
-                return row
-        raise KeyError(name)
+class Comparison(Findings):
+    """The rows of a comparison, with ways to print and save them."""
 
     def __str__(self) -> str:
         return tables.as_text(self._table(), self.notes)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from eh_baselines.errors import NotApplicableError, check_size
-from eh_baselines.export.tabular import BLANK, MAX_ENTRIES, Tabular, certain, for_every_action, legend, with_opening
+from eh_baselines.markov.tabular import BLANK, MAX_ENTRIES, Tabular, certain, for_every_action, legend, with_opening
 from eh_baselines.single_node.problem import Problem, context_count
 from eh_envs.arrays import Array, Records
 from eh_envs.single_node.model import SingleNodeModel

@@ -4,8 +4,6 @@ A baseline declares what it uses, and a bound what it allows. An agent is ranked
 that use no more than it may, and a bound covers it only if it allows all that the agent may use.
 """
 
-from eh_envs.model import Model
-
 Access = frozenset[str]
 
 MEMORY = "memory"  # its own past observations
@@ -16,16 +14,3 @@ CENTRAL = "central"  # every node's observation
 NOTHING: Access = frozenset()
 HISTORY: Access = frozenset({MEMORY})
 EVERYTHING: Access = frozenset({MEMORY, CLOCK, EXACT_STATE, CENTRAL})
-
-
-def agent_access(model: Model, *, central: bool = False, memory: bool = False) -> Access:
-    """What an agent that plays this task's observations may use."""
-    if central:
-        return EVERYTHING
-    if model.family == "RandomAccess":
-        return HISTORY if memory else NOTHING
-    # Elsewhere the observation itself recalls the past: the last draw, the last SYNC, the ages.
-    exact = getattr(model, "soc_intervals", None) == "exact" and not (
-        getattr(model, "soc_error", 0) or getattr(model, "hidden_scenario", False)
-    )
-    return HISTORY | {EXACT_STATE} if exact else HISTORY

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from eh_baselines.errors import check_size
 from eh_baselines.export.batteries import battery_moves, sending_probs
-from eh_baselines.export.tabular import (
+from eh_baselines.markov.starts import level_law
+from eh_baselines.markov.tabular import (
     BLANK,
     MAX_ENTRIES,
     Tabular,
@@ -18,7 +19,6 @@ from eh_baselines.export.tabular import (
     legend,
     with_opening,
 )
-from eh_baselines.markov.starts import level_law
 from eh_envs.arrays import Array, Records
 from eh_envs.sync_access.model import SyncAccessModel
 

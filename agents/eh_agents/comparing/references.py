@@ -5,13 +5,13 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
-from eh_agents.cache import computed, is_cached
-from eh_agents.rows import Row
+from eh_agents.comparing.cache import computed, is_cached
+from eh_agents.reports.rows import Row
 from eh_baselines import ConvergenceWarning, Entry, NotApplicableError, Score, TooLargeError
 from eh_baselines.registry import entries
-from eh_baselines.stopwatch import Stopwatch
 from eh_envs.model import Model
 from eh_envs.parameters import did_you_mean
+from eh_envs.stopwatch import Stopwatch
 
 ALL = "all"
 

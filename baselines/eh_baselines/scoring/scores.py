@@ -1,34 +1,25 @@
-"""Scores any policy: exactly where it is memoryless and its chain fits, otherwise by simulation.
-
-Each family's `scoring` module provides `score_exactly(rule, model)`, `budget(model)` and `steadier(model)`.
-"""
+"""Scores any policy: exactly where it is memoryless and its chain fits, otherwise by simulation."""
 
 import contextlib
 import copy
 import dataclasses
-import importlib
 import sys
 from collections.abc import Iterator
-from types import ModuleType
 from typing import Any, Literal
 
 import numpy as np
 
+from eh_baselines.core.family import FAMILIES
+from eh_baselines.core.rules import FunctionPolicy, Rule, checked_actions
 from eh_baselines.errors import NotApplicableError
 from eh_baselines.policy import Policy
-from eh_baselines.rules import FunctionPolicy, Rule, checked_actions
-from eh_baselines.simulation import Player, simulate
+from eh_baselines.scoring.simulation import Player, simulate
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.model import Model
 from eh_envs.worlds import check_count
 
 Method = Literal["auto", "exact", "simulate"]
-
-
-def family_module(model: Model, name: str) -> ModuleType:
-    """The module `name` in the folder that mirrors the model's own."""
-    return importlib.import_module(f"eh_baselines.{type(model).__module__.split('.')[1]}.{name}")
 
 
 def is_central(policy: Any, model: Model, central: bool | None = None) -> bool:
@@ -57,7 +48,7 @@ def score_policy(
         raise ValueError(f"method={method!r}: choose from auto, exact, simulate")
     central = is_central(policy, model, central)
     policy = with_predict(policy, model, central)
-    family = family_module(model, "scoring")
+    family = FAMILIES[model.family]
     budget = family.budget(model)
     if worlds is not None:
         budget = dataclasses.replace(budget, worlds=check_count("worlds", worlds, 2))

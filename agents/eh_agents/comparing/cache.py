@@ -16,8 +16,8 @@ import platformdirs
 
 import eh_baselines
 import eh_envs
-from eh_agents.files import replacing
-from eh_baselines.registry import Entry
+from eh_baselines.core.entries import Entry
+from eh_envs.files import replacing
 from eh_envs.model import Model
 
 FORMAT = 1

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from eh_agents.files import replacing
 from eh_baselines.scoring import is_central
-from eh_baselines.simulation import Player, scoring_seed
+from eh_baselines.scoring.simulation import Player, scoring_seed
+from eh_envs.files import replacing
 from eh_envs.model import Model
 from eh_envs.scene import Scene
 from eh_envs.views.screen import METADATA, Screen, as_text

@@ -5,16 +5,15 @@ sample, taken after a burn-in where the task is continuing.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from eh_baselines.core.budget import Budget, Steadier
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.model import Model
-from eh_envs.traces.replay import ReplayingModel
 from eh_envs.worlds import Worlds, check_count
 
 # World i of a run seeded s is seeded s + i, so runs are spaced this far apart. Scoring takes the upper
@@ -23,25 +22,6 @@ SEED_SPACING = 2**24
 MAX_RUN_SEED = 2**32 - 1
 _FIRST_SCORING_SEED = 2**62
 _METRICS = {"collision": "collision_rate", "outage": "outage_rate", "wasted": "wasted_energy"}
-
-# From the worlds before a slot and the actions, a number with the reward's long-run mean and less noise.
-Steadier = Callable[[Any, Array], Array]
-
-
-@dataclass(frozen=True)
-class Budget:
-    """`slots` follow the `burn_in`; where episodes end, each world plays `episodes` of them instead."""
-
-    worlds: int
-    slots: int
-    burn_in: int = 0
-    episodes: int = 1
-
-
-def trace_slots(model: ReplayingModel) -> int:
-    """Whole laps weigh every slot of a trace alike, so that the random offsets add no noise."""
-    lap = len(model.replay.energy)
-    return min(lap * -(-2000 // lap), 20_000)
 
 
 class Player:

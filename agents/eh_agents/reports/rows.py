@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from eh_baselines.access import Access
+from eh_baselines.core.access import Access
 from eh_baselines.solution import Score
 
 

@@ -5,8 +5,8 @@ from scipy import sparse
 
 from eh_baselines.errors import check_size
 from eh_baselines.export.batteries import battery_moves, sending_probs
-from eh_baselines.export.tabular import MAX_ENTRIES, Tabular, certain, for_every_action, legend
 from eh_baselines.markov.starts import level_law
+from eh_baselines.markov.tabular import MAX_ENTRIES, Tabular, certain, for_every_action, legend
 from eh_envs.random_access.model import RandomAccessModel
 
 _SEND_PROBS = np.arange(1001) / 1000

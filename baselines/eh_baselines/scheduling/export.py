@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from eh_baselines.errors import check_size
-from eh_baselines.export.tabular import BLANK, MAX_ENTRIES, Tabular, certain, legend, with_opening
 from eh_baselines.markov.starts import level_law
+from eh_baselines.markov.tabular import BLANK, MAX_ENTRIES, Tabular, certain, legend, with_opening
 from eh_envs.arrays import Array
 from eh_envs.scheduling.model import SchedulingModel
 

@@ -1,0 +1,43 @@
+"""`eh-bench fit-trace`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from eh_agents.cli import options
+from eh_agents.cli.trace_options import reads_trace
+from eh_agents.reports import tables
+from eh_envs import make_model
+
+
+@reads_trace
+def fit_trace(
+    trace: Annotated[str, Argument(metavar="FILE", help="A CSV, TMY3 or EPW file, or a built-in trace's name.")],
+    task: Annotated[str, Option(help="The task whose source is fitted.")] = "EH/SingleNode-v0",
+    set_: options.Set = None,
+    plot: Annotated[Path | None, Option(help="Where to draw the fit; by default under figures/.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Fit a scenario chain and harvest laws to a trace, and plot them against it."""
+    import eh_agents.trace_fit as trace_fit
+
+    options.check_suffix(plot, "--plot", ".png")
+    parameters = options.task_parameters(set_)
+    with options.only_json(json) as emit:
+        fit = trace_fit.fit_trace(trace, task, **parameters)
+        model: Any = make_model(task, trace=trace, **parameters)
+        plot = plot or (None if json else options.free_path(Path("figures", "trace-fit"), ".png"))
+        if plot is not None:
+            plot.parent.mkdir(parents=True, exist_ok=True)
+            trace_fit.plot_fit(model, plot)
+        emit(fit)
+        if not json:
+            chain, means = model.scenario_matrix, trace_fit.scenario_means(model)
+            rows = [
+                [str(s), *(f"{x:.3f}" for x in (model.scenario_law[s], means[s], *chain[s]))] for s in range(len(chain))
+            ]
+            header = ["scenario", "share", "mean harvest", *(f"to {s}" for s in range(len(chain)))]
+            summary = ", ".join(f"{name} {value:g}" for name, value in fit["trace"].items())
+            notes = [summary, f"Plot: {plot}. --json prints the model as keywords for gym.make."]
+            tables.show(tables.table(f"The source fitted for {task}", header, [rows]), notes)

@@ -1,0 +1,1 @@
+"""Scoring agents, and ranking them beside the baselines and bounds."""

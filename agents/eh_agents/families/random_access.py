@@ -1,0 +1,60 @@
+from typing import Any
+
+import numpy as np
+
+from eh_agents.families.family import Family, Source, Tuning
+from eh_agents.families.portraits import MOST_LINES, Portrait, means_by, played
+from eh_baselines.errors import NotApplicableError
+from eh_baselines.random_access.scoring import tabulate
+from eh_baselines.scoring import memoryless_rule
+from eh_envs.random_access.model import RandomAccessModel
+
+_SETTINGS: Tuning = {
+    "all": {"head": "sparing", "credit": "difference", "gamma": 0.99},
+    "ppo": {"steps": 2_000_000, "rows": 1000, "batch_size": 2000, "gae_lambda": 0.5},
+    # Random sending by every node would jam the channel.
+    "dqn": {"exploration_initial_eps": 0.3, "exploration_final_eps": 0.005},
+}
+# Under half a quantum a slot in the whole network: a quantum must then wait long for a good packet.
+_SCARCE: Tuning = {"all": {"gamma": 0.999}}
+# Many nodes that each harvest rarely: a battery changes slowly, so the critic needs longer.
+_CROWDED: Tuning = {"ppo": {"steps": 6_000_000, "n_steps": 32, "batch_size": 4000, "gae_lambda": 0.8, "warm_up": 0.1}}
+# A rollout spans a day of hourly slots, so that saving for the night is credited.
+_TRACE: Tuning = {
+    "ppo": {"steps": 4_000_000, "rows": 500, "n_steps": 24, "gae_lambda": 0.9, "gamma": 0.995, "warm_up": 0.05}
+}
+
+
+def _settings(model: RandomAccessModel) -> list[Tuning]:
+    rate = model.scenario_law @ model.harvest_probs
+    if model.replays_trace:
+        return [_SETTINGS, _TRACE]
+    if model.nodes * rate < 0.5:
+        return [_SETTINGS, _SCARCE]
+    return [_SETTINGS, _CROWDED] if rate <= 0.02 else [_SETTINGS]
+
+
+def _source(model: RandomAccessModel) -> Source:
+    chances = model.harvest_probs
+    return Source("chance of a quantum", model.replayed_probs(model.training_replay), chances, np.eye(len(chances)))
+
+
+def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
+    scenarios = len(model.scenario_matrix)
+    try:
+        if central or model.replays_trace:
+            raise NotApplicableError
+        table = tabulate(memoryless_rule(policy, model, True), model)[0].send
+        shares = [(np.arange(model.capacity + 1), row) for row in table]
+    except NotApplicableError:
+        state, nodes, _, after = played(policy, model, central)
+        rows = [state["scenario"] == scenario for scenario in range(scenarios)]
+        shares = [means_by(nodes["battery"][here], after["sent"][here]) for here in rows]
+    lines = {}
+    for scenario in np.unique(np.linspace(0, scenarios - 1, MOST_LINES).astype(int)):
+        levels, send = shares[scenario]
+        lines[f"scenario {scenario}" * (scenarios > 1)] = levels[send > 0], model.worth.threshold(send[send > 0])
+    return Portrait("battery level", "utility threshold", lines)
+
+
+FAMILY = Family(head="sparing", settings=_settings, portrait=_portrait, rival="sne", source=_source)

@@ -1,0 +1,24 @@
+from typing import Any
+
+import numpy as np
+
+from eh_agents.families.family import Family, Tuning
+from eh_agents.families.portraits import Portrait, means_by, played
+
+_SETTINGS: Tuning = {
+    "all": {"head": "per-node", "hidden": [16, 16], "gamma": 0.97},
+    "ppo": {"steps": 400_000, "rows": 128, "n_steps": 32, "batch_size": 512, "gae_lambda": 0.8},
+    "a2c": {"steps": 1_000_000},
+    "dqn": {"gamma": 0.9},
+}
+
+
+def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
+    _, nodes, _, after = played(policy, model, central)
+    kinds = {"last seen idle": ~nodes["seen"], "last seen harvesting": nodes["seen"]}
+    kinds = kinds if model.observe_harvest else {"": np.ones_like(nodes["seen"])}
+    lines = {name: means_by(nodes["age"][here], after["scheduled"][here]) for name, here in kinds.items()}
+    return Portrait("slots since last scheduled", "chance of being scheduled", lines)
+
+
+FAMILY = Family(head="per-node", settings=lambda model: [_SETTINGS], portrait=_portrait)

@@ -1,0 +1,20 @@
+from typing import Any
+
+from eh_agents.families.family import Family, Tuning
+from eh_agents.families.portraits import Portrait, means_by, played
+
+_SETTINGS: Tuning = {
+    "all": {"head": "turns", "spread": 0.15, "credit": "difference", "gamma": 0.995, "warm_up": 0.2},
+    "ppo": {"learning_rate": 1.5e-3},
+    "dqn": {"gamma": 0.99, "exploration_initial_eps": 0.5},
+}
+
+
+def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
+    state, nodes, actions, _ = played(policy, model, central)
+    send, early = model.send_probs[actions] * (nodes["battery"] >= model.costs), state["age"] < 20
+    lines = {f"node {node}": means_by(state["age"][early], send[early, node]) for node in range(min(model.nodes, 2))}
+    return Portrait("slots since the SYNC", "mean send probability", lines)
+
+
+FAMILY = Family(head="turns", settings=lambda model: [_SETTINGS], portrait=_portrait)

@@ -1,0 +1,1 @@
+"""What a family hands to the shared machinery: its record, and the types in it."""

@@ -1,0 +1,40 @@
+"""What a family gives to the solvers' registry, the scorers and the exporter."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from eh_baselines.core.access import EVERYTHING, HISTORY, Access
+from eh_baselines.core.budget import Budget, Steadier
+from eh_baselines.core.entries import Entries
+from eh_baselines.core.rules import Rule
+from eh_baselines.markov.tabular import Tabular
+from eh_baselines.solution import Score
+from eh_envs.catalogue import Catalogue
+from eh_envs.model import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """Each function takes one of the family's models."""
+
+    entries: Entries
+    # The value of a memoryless rule. It raises `NotApplicableError` where it cannot give one.
+    score_exactly: Callable[[Rule, Any], Score]
+    budget: Callable[[Any], Budget]
+    steadier: Callable[[Any], Steadier | None] = lambda model: None
+    # What any agent may use. Mostly the observation itself recalls the past: the last draw, the last SYNC, the ages.
+    access: Callable[[Any], Access] = lambda model: HISTORY
+    # From a model and a discount, its tables for export; and the formats that hold them, the default first.
+    tabulate: Callable[[Any, float], Tabular]
+    formats: tuple[str, ...]
+
+
+FAMILIES = Catalogue[Family]()
+
+
+def agent_access(model: Model, *, central: bool = False, memory: bool = False) -> Access:
+    """What an agent that plays this task's observations may use."""
+    if central:
+        return EVERYTHING
+    return FAMILIES[model.family].access(model) | (HISTORY if memory else frozenset())

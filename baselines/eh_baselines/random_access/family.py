@@ -1,0 +1,13 @@
+from eh_baselines.core.access import NOTHING
+from eh_baselines.core.family import Family
+from eh_baselines.random_access import export, scoring
+from eh_baselines.random_access.entries import ENTRIES
+
+FAMILY = Family(
+    entries=ENTRIES,
+    score_exactly=scoring.score_exactly,
+    budget=scoring.budget,
+    access=lambda model: NOTHING,
+    tabulate=export.tabulate,
+    formats=("npz",),
+)

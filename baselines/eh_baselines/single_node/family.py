@@ -1,0 +1,21 @@
+from eh_baselines.core.access import EXACT_STATE, HISTORY, Access
+from eh_baselines.core.family import Family
+from eh_baselines.single_node import export, scoring
+from eh_baselines.single_node.entries import ENTRIES
+from eh_envs.single_node.model import SingleNodeModel
+
+
+def _access(model: SingleNodeModel) -> Access:
+    exact = model.soc_intervals == "exact" and not (model.soc_error or model.hidden_scenario)
+    return HISTORY | {EXACT_STATE} if exact else HISTORY
+
+
+FAMILY = Family(
+    entries=ENTRIES,
+    score_exactly=scoring.score_exactly,
+    budget=scoring.budget,
+    steadier=scoring.steadier,
+    access=_access,
+    tabulate=export.tabulate,
+    formats=("pomdp", "npz"),
+)

@@ -1,0 +1,21 @@
+"""What a family of tasks gives to the views: its model, its worlds and its drawing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from eh_envs.arrays import Records
+from eh_envs.catalogue import Catalogue
+from eh_envs.scene import Scene
+
+
+@dataclass(frozen=True)
+class Family:
+    model: type[Any]
+    # From a model and a count, its `Worlds`.
+    worlds: Callable[[Any, int], Any]
+    # From a model, one world's record and its nodes' records, what the last slot looked like.
+    scene: Callable[[Any, Records, Records], Scene]
+
+
+FAMILIES = Catalogue[Family]()
