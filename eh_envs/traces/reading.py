@@ -2,18 +2,28 @@
 
 import functools
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from eh_envs.extras import require
 from eh_envs.traces.trace import BUILT_IN, Trace
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def read_trace(
-    path: str | os.PathLike[str],
+    path: "str | os.PathLike[str] | pd.Series | pd.DataFrame",
     *,
     slot: str | float | None = None,
     column: str | int | None = None,
     time_column: str | int | None = None,
+    where: Mapping[str, Any] | None = None,
+    sheet: str | int | None = None,
+    step: str | float | None = None,
+    time_unit: str | None = None,
+    gaps: str = "fill",
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -22,12 +32,17 @@ def read_trace(
     area: float | None = None,
     efficiency: float | None = None,
 ) -> Trace:
-    """Read a logger's CSV, or a TMY3 or EPW weather file, and resample it to slots.
+    """Read a logger's table, a weather file, a workbook, Parquet or a pandas object, and resample it to slots.
 
     Args:
         slot: Seconds, or text such as "15min". By default an hour, or the file's own step if that is
             longer or the file covers under four days.
         column, time_column: A header (any letter case) or a position from 1.
+        where: The rows to read from a table of several series, as in {"sensor": "roof"}.
+        sheet: A workbook's, by name or position from 1.
+        step: The time from row to row, such as "15min", for values with no times.
+        time_unit: "ns", "us", "ms", "s", "min", "h" or "d", for times that are plain numbers.
+        gaps: "fill" takes a silence for lost readings, and "hold" for a reading that did not change.
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
         decimal: "." or ",", where the numbers do not show it.
         encoding: The text encoding, where the header's letters come out wrong.
@@ -39,16 +54,23 @@ def read_trace(
     Repairs raise a `TraceWarning` that counts them. What is ambiguous raises `ValueError`.
     """
     require("pandas", "traces")
-    from eh_envs.traces import resampling, tables, units
+    from eh_envs.traces import resampling, units
+    from eh_envs.traces.formats.sources import read_readings
+    from eh_envs.traces.readings import Hints, option, seconds_in
 
+    source = path if hasattr(path, "iloc") else Path(path)
     try:
-        readings = tables.read_readings(Path(path), tables.Hints(column, time_column, date_order, decimal, encoding))
+        if gaps not in ("fill", "hold"):
+            raise ValueError(f"{option('gaps')} must be fill or hold, not {gaps!r}")
+        slot, step = seconds_in(slot, "slot"), seconds_in(step, "step")
+        hints = Hints(column, time_column, date_order, decimal, encoding, where, step, time_unit, sheet)
+        readings = read_readings(source, hints)
         meaning = units.meaning(readings.label, unit, quantum, area, efficiency)
-        return resampling.resample(readings, meaning, slot)
+        return resampling.resample(readings, meaning, slot, hold=gaps == "hold")
     except OSError as error:
-        raise ValueError(f"cannot read the trace {os.fspath(path)}: {error.strerror}") from None
+        raise ValueError(f"cannot read the trace {source}: {error.strerror or error}") from None
     except ValueError as error:
-        raise ValueError(f"{Path(path).name}: {error}") from None
+        raise ValueError(f"{source.name if isinstance(source, Path) else type(source).__name__}: {error}") from None
 
 
 @functools.cache

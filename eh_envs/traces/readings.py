@@ -1,15 +1,28 @@
 """What a file holds before it is resampled, and what its readers share."""
 
+import datetime
+import math
+import numbers
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from eh_envs.arrays import Array
-from eh_envs.traces.trace import TraceWarning
+from eh_envs.traces.trace import DAY_SECONDS, TraceWarning
+
+HEADER_ROWS = " / "  # between the names that several rows give one column
+_DURATIONS = {
+    "ms|msec|milliseconds?": 1e-3,
+    "|s|secs?|seconds?": 1.0,
+    "m|mins?|minutes?": 60.0,
+    "h|hrs?|hours?": 3600.0,
+    "d|days?": float(DAY_SECONDS),
+}
 
 
 @dataclass(frozen=True)
@@ -21,8 +34,16 @@ class Hints:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    where: Mapping[Any, Any] | None = None
+    step: float | None = None  # seconds
+    time_unit: str | None = None
+    sheet: str | int | None = None
 
     def __post_init__(self) -> None:
+        if self.where is not None and not (isinstance(self.where, Mapping) and [] not in self.where.values()):
+            raise ValueError(f"{option('where')} must map columns to values, as in {{'sensor': 'roof'}}")
+        if self.step is not None and self.time_unit is not None:
+            raise ValueError(f"{option('step')} is for rows without times, so leave out it or {option('time_unit')}")
         if self.date_order is not None and str(self.date_order).lower() not in ("dmy", "mdy", "ymd"):
             raise ValueError(f"{option('date_order')} must be dmy, mdy or ymd, not {self.date_order!r}")
         if self.decimal not in (None, ".", ","):
@@ -33,9 +54,12 @@ class Hints:
 class Readings:
     """One column of a file, in the file's order."""
 
-    label: str
+    label: str  # the header, with any unit that the file gives elsewhere
     times: Array  # seconds after some midnight
     values: Array  # NaN where missing
+    format: str
+    column: str
+    time_columns: tuple[str, ...]
 
 
 def option(name: str) -> str:
@@ -47,6 +71,29 @@ def counted(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def duration(seconds: float) -> str:
+    for name, length in (("days", DAY_SECONDS), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{round(seconds / length, 1):,g} {name}"
+    return f"{seconds:g} s"
+
+
+def seconds_in(length: Any, name: str) -> float | None:
+    """An option that is a length of time."""
+    if length is None:
+        return None
+    seconds = float(length) if isinstance(length, numbers.Real) and not isinstance(length, bool) else math.nan
+    if isinstance(length, datetime.timedelta):
+        seconds = length.total_seconds()
+    elif isinstance(length, str):
+        for names, unit in _DURATIONS.items():
+            if found := re.fullmatch(rf"(\d*\.?\d+(?:e-?\d+)?)? ?(?:{names})", length.strip().lower() or "?"):
+                seconds = float(found[1] or 1) * unit
+    if not 1e-6 <= seconds < math.inf:
+        raise ValueError(f"{option(name)} must be a number of seconds or a length such as 15min or 1h, not {length!r}")
+    return seconds
+
+
 def warn(message: str) -> None:
     warnings.warn(message, TraceWarning, stacklevel=2)
 
@@ -56,24 +103,36 @@ def listed(labels: Sequence[str], columns: Sequence[int]) -> str:
     return ", ".join(shown) + (", ..." if len(columns) > len(shown) else "")
 
 
+def bare(label: str) -> str:
+    """A header without its unit."""
+    return re.sub(r"\s*[(\[].*", "", label)
+
+
 def find_column(labels: Sequence[str], wanted: str | int, name: str) -> int:
     """The column with this header, with or without its unit, or at this position from 1."""
-    key = _folded(str(wanted))
-    for spellings in (labels, [re.sub(r"\s*[(\[].*", "", label) for label in labels]):
-        found = [column for column, label in enumerate(spellings) if key and _folded(label) == key]
+    key = folded(str(wanted))
+    noun = "sheet" if name == "sheet" else "column"
+    rows = [label.split(HEADER_ROWS) for label in labels]
+    wholes = [[HEADER_ROWS.join(names), " ".join(names)] for names in rows]
+    for spellings in (
+        wholes,
+        [[*map(bare, names)] for names in wholes],
+        [[*names, *map(bare, names)] for names in rows],
+    ):
+        found = [column for column, names in enumerate(spellings) if key and key in map(folded, names)]
         if len(found) == 1:
             return found[0]
         if found:
             positions = " or ".join(str(column + 1) for column in found)
-            raise ValueError(f"{len(found)} columns are called {wanted!r}; set {option(name)} to {positions}")
+            raise ValueError(f"{len(found)} {noun}s are called {wanted!r}; set {option(name)} to {positions}")
     if key.isdecimal() and 1 <= int(key) <= len(labels):
         return int(key) - 1
     garbled = f"; if the letters are wrong, set {option('encoding')}" if not "".join(labels).isascii() else ""
     raise ValueError(
-        f"there is no column {wanted!r}; set {option(name)} to one of {listed(labels, range(len(labels)))}, "
+        f"there is no {noun} {wanted!r}; set {option(name)} to one of {listed(labels, range(len(labels)))}, "
         f"or to a position from 1 to {len(labels)}{garbled}"
     )
 
 
-def _folded(label: str) -> str:
+def folded(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split())

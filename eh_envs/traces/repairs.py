@@ -50,9 +50,10 @@ def is_meter(values: Array, meaning: Meaning) -> bool:
     changes = np.diff(values[~np.isnan(values)])
     if np.count_nonzero(changes > 0) < 4 * max(int(np.count_nonzero(changes < 0)), 1):
         return False
-    advice = f"the readings climb like a meter's running total; set {option('unit')} to 'cumulative {meaning.unit}'"
+    unit = meaning.unit or "Wh"
+    advice = f"the readings climb like a meter's running total; set {option('unit')} to 'cumulative {unit}'"
     if meaning.if_climbing == "ask":
-        raise ValueError(f"{advice} if they are one, or to '{meaning.unit} per reading'")
+        raise ValueError(f"{advice} if they are one, or to '{unit} per reading'")
     if meaning.if_climbing == "warn":
         warn(f"{advice} if they are one: they were read as power")
     return meaning.if_climbing == "meter"

@@ -79,7 +79,8 @@ class ReplayingModel(Model):
         # A file's values are kept, not its path, so that runs and sweeps need no file later.
         if isinstance(trace, dict):
             return Trace(**trace)
-        if hasattr(trace, "__fspath__") or (isinstance(trace, str) and trace not in BUILT_IN):
+        is_pandas = hasattr(trace, "iloc")
+        if is_pandas or hasattr(trace, "__fspath__") or (isinstance(trace, str) and trace not in BUILT_IN):
             return read_trace(trace)
         return trace
 

@@ -1,8 +1,6 @@
 """From readings to slots. A reading holds from its time to the next, and a slot gets the integral over it."""
 
 import math
-import numbers
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,21 +8,16 @@ from scipy.ndimage import median_filter
 
 from eh_envs.arrays import Array
 from eh_envs.traces import repairs
-from eh_envs.traces.readings import Readings, counted, option, warn
-from eh_envs.traces.trace import DAY_SECONDS, MAX_SLOTS, MIN_SLOTS, Trace
+from eh_envs.traces.readings import Readings, counted, duration, option, warn
+from eh_envs.traces.trace import DAY_SECONDS, MAX_SLOTS, MIN_SLOTS, Origin, Trace
 from eh_envs.traces.units import Meaning
 
 _HOUR = 3600.0
 _SHORT_GAP = 2 * _HOUR
 _LONGEST_NIGHT = 18 * _HOUR
 _PROFILE_SECONDS = 900.0
-_DURATIONS = {
-    "ms|msec|milliseconds?": 1e-3,
-    "|s|secs?|seconds?": 1.0,
-    "m|mins?|minutes?": 60.0,
-    "h|hrs?|hours?": _HOUR,
-    "d|days?": float(DAY_SECONDS),
-}
+_LONGEST_SILENCE = 366 * DAY_SECONDS  # one that is longer, and most of the file, follows a stray row
+_HOLD_ADVICE = f"; if the logger writes only on change, set {option('gaps')} to 'hold'"
 
 
 @dataclass(frozen=True)
@@ -40,12 +33,11 @@ class _Signal:
         return np.append(self.starts[1:] - self.ends[:-1], 0.0)
 
 
-def resample(readings: Readings, meaning: Meaning, slot: str | float | None) -> Trace:
+def resample(readings: Readings, meaning: Meaning, slot: float | None, hold: bool) -> Trace:
     """Slots start at the first reading, and a last slot that the file does not fill is left out.
 
     Without a quantum, a slot's value is its mean power, or its energy, in the file's own unit.
     """
-    seconds = None if slot is None else _slot_seconds(slot)
     times, values = repairs.in_order(readings.times, repairs.without_sentinels(readings.values))
     meter = repairs.is_meter(values, meaning)
     values = repairs.without_dropouts(values) if meter else repairs.clipped(values)
@@ -55,35 +47,34 @@ def resample(readings: Readings, meaning: Meaning, slot: str | float | None) -> 
     first = times[present.argmax()]
     # Whole microseconds, since Unix times as floats are no finer.
     times = np.round(times - first, 6)
-    ends = _reading_ends(times, amounts=meaning.kind == "energy" and not meter)
+    ends = _reading_ends(times, amounts=meaning.kind == "energy" and not meter, hold=hold)
     step = _round_step(float(np.median(ends - times)))
     signal = _Signal(times[present], ends[present], values[present])
     if meter:
-        signal = _meter_signal(signal)
+        signal = _held_meter(signal) if hold else _meter_signal(signal)
     elif meaning.kind == "energy":
         signal = _Signal(signal.starts, signal.ends, signal.rates / (signal.ends - signal.starts))
+    silences = np.append(times[1:], ends[-1]) - ends
+    if hold and not meter:
+        signal = _Signal(signal.starts, np.append(times[1:], ends[-1])[present], signal.rates)
 
     span = float(signal.ends[-1])
-    _refuse_if_mostly_gaps(signal.gaps, span)
-    seconds = seconds or _default_slot(step, span)
+    if hold and silences.max() > max(_LONGEST_SILENCE, span / 2):
+        raise ValueError(f"one silence takes {duration(silences.max())} of {duration(span)}; remove stray rows")
+    advice = _HOLD_ADVICE if silences.any() and not hold else ""
+    _refuse_if_mostly_gaps(signal.gaps, span, advice)
+    seconds = slot or _default_slot(step, span)
     clock = round(float(first) % DAY_SECONDS, 6) % DAY_SECONDS
-    energy = _integrals(signal, seconds * np.arange(_slot_count(span, step, seconds) + 1), clock, step)
+    energy = _integrals(signal, seconds * np.arange(_slot_count(span, step, seconds) + 1), clock, step, advice)
     if meaning.quanta is not None:
         energy *= meaning.quanta
     elif meaning.kind == "power":
         energy /= seconds
-    return Trace(values=_tidy(energy), slot_seconds=seconds, start_seconds=clock, in_quanta=meaning.quanta is not None)
-
-
-def _slot_seconds(slot: str | float) -> float:
-    seconds = float(slot) if isinstance(slot, numbers.Real) and not isinstance(slot, bool) else math.nan
-    if isinstance(slot, str):
-        for names, length in _DURATIONS.items():
-            if found := re.fullmatch(rf"(\d*\.?\d+(?:e-?\d+)?)? ?(?:{names})", slot.strip().lower() or "?"):
-                seconds = float(found[1] or 1) * length
-    if not 1e-6 <= seconds < math.inf:
-        raise ValueError(f"{option('slot')} must be a number of seconds or a length such as 15min or 1h, not {slot!r}")
-    return seconds
+    trace = Trace(values=_tidy(energy), slot_seconds=seconds, start_seconds=clock, in_quanta=meaning.quanta is not None)
+    kind = "meter" if meter else meaning.kind
+    origin = Origin(readings.format, readings.column, readings.time_columns, meaning.unit, kind, step, span)
+    vars(trace)["origin"] = origin
+    return trace
 
 
 def _round_step(step: float) -> float:
@@ -94,13 +85,19 @@ def _round_step(step: float) -> float:
     return round(step, 6)
 
 
-def _reading_ends(times: Array, amounts: bool) -> Array:
+def _reading_ends(times: Array, amounts: bool, hold: bool) -> Array:
     """A reading holds until the next, unless that comes so late that some are missing between."""
     intervals = np.diff(times)
     # The usual interval is judged locally, because a logger's rate may be changed while it runs.
     usual = median_filter(intervals, size=min(15, (len(intervals) - 1) // 2 * 2 + 1), mode="mirror")
     regular = np.mean(np.abs(intervals - usual) <= 0.1 * usual) > 0.75
-    if not regular:
+    # Changes come at any time, so the logger's own step shows only as the grid that they lie on.
+    grid = np.gcd.reduce(np.rint(intervals).astype(np.int64)) if hold else 0
+    if grid >= 60 or grid == intervals.min() > 0:
+        regular, usual = True, np.full_like(intervals, grid)
+    elif hold and not regular:
+        usual = np.full_like(intervals, min(float(np.median(intervals)), _HOUR))
+    elif not regular:
         median = np.quantile(intervals, 0.5, method="lower")
         multiples = intervals / median
         on_grid = np.mean(np.abs(multiples - np.maximum(np.rint(multiples), 1)) < 0.02) > 0.95
@@ -116,28 +113,38 @@ def _meter_signal(totals: _Signal) -> _Signal:
     """A running total knows a gap's energy, though not when it came."""
     energy = repairs.increments(totals.rates)
     gaps = totals.gaps[:-1] * (energy > 0)
-    _refuse_if_mostly_gaps(gaps, totals.starts[-1])
+    _refuse_if_mostly_gaps(gaps, totals.starts[-1], _HOLD_ADVICE)
     if gaps.any():
-        warn(f"spread the meter's rise evenly over {counted(np.count_nonzero(gaps), 'gap')}")
+        warn(f"spread the meter's rise evenly over {counted(np.count_nonzero(gaps), 'gap')}{_HOLD_ADVICE}")
     return _Signal(totals.starts[:-1], totals.starts[1:], energy / np.diff(totals.starts))
 
 
-def _refuse_if_mostly_gaps(gaps: Array, span: float) -> None:
+def _held_meter(totals: _Signal) -> _Signal:
+    """The total stands still through a silence, and rises in its last step, unless no step could bring so much."""
+    energy, gaps = repairs.increments(totals.rates), totals.gaps[:-1]
+    steps = (totals.ends - totals.starts)[:-1]
+    fastest = (energy / steps).max(initial=0.0, where=gaps == 0)
+    outages = (gaps > 0) & (energy > 2 * fastest * steps)
+    if outages.any():
+        warn(f"spread the meter's rise evenly over {counted(outages.sum(), 'silence')} in which it rose too far")
+    still = np.where(outages, 0.0, gaps)
+    knots = np.append(np.column_stack([totals.starts[:-1], totals.starts[:-1] + still]), totals.starts[-1])
+    rates = np.column_stack([np.zeros(len(energy)), energy / (np.diff(totals.starts) - still)]).ravel()
+    lasting = np.diff(knots) > 0
+    return _Signal(knots[:-1][lasting], knots[1:][lasting], rates[lasting])
+
+
+def _refuse_if_mostly_gaps(gaps: Array, span: float, advice: str) -> None:
     # Many inverters log nothing at night.
     nights = gaps[(gaps > 4 * _HOUR) & (gaps <= _LONGEST_NIGHT)]
     excused = nights.sum() if 2 <= len(nights) <= span / DAY_SECONDS + 1 else 0.0
     if gaps.sum() - excused > (span - excused) / 2:
+        by_months = np.median(gaps[gaps > 0]) > 27 * DAY_SECONDS and np.count_nonzero(gaps) > 1  # days taken for months
         raise ValueError(
-            f"the file is mostly gaps ({gaps.sum() / span:.0%} of {_duration(span)}; the longest is "
-            f"{_duration(gaps.max())}); remove stray rows, or check {option('date_order')} and {option('time_column')}"
+            f"the file is mostly gaps ({gaps.sum() / span:.0%} of {duration(span)}; the longest is "
+            f"{duration(gaps.max())}); remove stray rows, or check {option('date_order')} and {option('time_column')}"
+            + (advice if gaps.max() <= _LONGEST_SILENCE and not by_months else "")
         )
-
-
-def _duration(seconds: float) -> str:
-    for name, length in (("days", DAY_SECONDS), ("h", _HOUR), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{round(seconds / length, 1):,g} {name}"
-    return f"{seconds:g} s"
 
 
 def _default_slot(step: float, span: float) -> float:
@@ -151,13 +158,13 @@ def _slot_count(span: float, step: float, slot: float) -> int:
     count = int((span + 0.05 * min(step, slot)) / slot)
     if not MIN_SLOTS <= count <= MAX_SLOTS:
         raise ValueError(
-            f"{_duration(span)} of readings make {counted(count, 'slot')} of {_duration(slot)}, but a trace needs "
+            f"{duration(span)} of readings make {counted(count, 'slot')} of {duration(slot)}, but a trace needs "
             f"{MIN_SLOTS} to {MAX_SLOTS:,}; set a {'shorter' if count < MIN_SLOTS else 'longer'} {option('slot')}"
         )
     return count
 
 
-def _integrals(signal: _Signal, edges: Array, clock: float, step: float) -> Array:
+def _integrals(signal: _Signal, edges: Array, clock: float, step: float, advice: str) -> Array:
     """Cut time into pieces that lie in one slot and one reading or gap, and add them up slot by slot."""
     gaps, span = signal.gaps, signal.ends[-1]
     short = (gaps > 0) & (gaps <= (_SHORT_GAP if step < DAY_SECONDS else 2 * step))
@@ -176,7 +183,7 @@ def _integrals(signal: _Signal, edges: Array, clock: float, step: float) -> Arra
     if gaps.any():
         rates[in_gap] = np.interp(middles[in_gap], (signal.starts + signal.ends) / 2, signal.rates)
     if short.any():
-        warn(f"interpolated {counted(short.sum(), 'short gap')} ({_duration(gaps[short].sum())} in all)")
+        warn(f"interpolated {counted(short.sum(), 'short gap')} ({duration(gaps[short].sum())} in all){advice}")
     if long.any():
         bands = ((middles + clock) % DAY_SECONDS // band).astype(np.int64)
         measured = np.bincount(bands, lengths * ~in_gap)
@@ -187,8 +194,8 @@ def _integrals(signal: _Signal, edges: Array, clock: float, step: float) -> Arra
         nightly = span >= 2 * DAY_SECONDS
         rates = np.where(to_fill & (nightly | ~unseen), means[bands], rates)
         rest = f", or {'zero' if nightly else 'a straight line'} where no day has one" if unseen.any() else ""
-        filled = f"{counted(long.sum(), 'long gap')} ({_duration(gaps[long].sum())} in all)"
-        warn(f"filled {filled} with the mean reading at the same time of day{rest}")
+        filled = f"{counted(long.sum(), 'long gap')} ({duration(gaps[long].sum())} in all)"
+        warn(f"filled {filled} with the mean reading at the same time of day{rest}{advice}")
     slots = np.searchsorted(edges, middles, side="right") - 1
     return np.bincount(slots, rates * lengths, len(edges))[: len(edges) - 1]
 

@@ -1,5 +1,6 @@
 """A trace: the energy harvested in each of a run of equal slots."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Self
 
@@ -20,6 +21,19 @@ class TraceWarning(UserWarning):
     """Something in a trace was repaired."""
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What `read_trace` understood its source to be."""
+
+    format: str
+    column: str
+    time_columns: tuple[str, ...]
+    unit: str | None
+    kind: str  # "power", "energy" in each reading, or "meter"
+    step_seconds: float
+    span_seconds: float
+
+
 class Trace(Parameters):
     """`values` are energy quanta if `in_quanta`; otherwise a model scales them to its mean harvest."""
 
@@ -35,6 +49,11 @@ class Trace(Parameters):
         if not self.energy[~self.held_out].any():
             raise ValueError("the trace harvests nothing in its training part")
         return self
+
+    @cached_property
+    def origin(self) -> Origin | None:
+        """`read_trace` fills this in. It is no field, so that equal harvests make equal models and sweep keys."""
+        return None
 
     @cached_property
     def energy(self) -> Array:

@@ -32,7 +32,7 @@ class Meaning:
     quanta: float | None = None  # in one unit of energy, or in one unit of power held for a second
     # What to do if the readings climb like a running total.
     if_climbing: Literal["keep", "meter", "warn", "ask"] = "keep"
-    unit: str = "Wh"  # for messages
+    unit: str | None = None  # as it was written
 
 
 def is_unit(text: str) -> bool:
@@ -53,14 +53,14 @@ def meaning(
             raise ValueError(f"{where}, which {option('quantum')} needs; set {option('unit')}, such as mW, W/m2 or Wh")
         quanta = _si_factor(found, given=unit is not None) * _collected(found, area, efficiency) / quantum
 
-    spelling = found[0] if found else "Wh"
+    spelling = found[0] if found else None
     is_energy = bool(found["hours"] or found["joules"]) if found else bool(_ENERGY_WORDS.search(text))
     if _CUMULATIVE_WORDS.search(text) and (is_energy or not found):
         return Meaning("meter", quanta, unit=spelling)
     if not is_energy:
         if unit is not None and _CUMULATIVE_WORDS.search(text):
             raise ValueError(f"{option('unit')} {unit!r}: only energy, such as Wh or J, can be cumulative")
-        return Meaning("power", quanta, "keep" if found else "warn", "Wh")
+        return Meaning("power", quanta, "keep" if found else "warn", spelling)
     if "per reading" in text.lower():
         return Meaning("energy", quanta, unit=spelling)
     return Meaning("energy", quanta, "meter" if _METER_WORDS.search(label) else "ask", spelling)

@@ -31,16 +31,6 @@ def assert_clean(trace):
     assert (trace.slot_seconds, trace.start_seconds) == (3600, 5 * 3600)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "log.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_trace(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings_keep_the_values_and_the_unit(read, encoding):
     assert_clean(read(table().encode(encoding)))
@@ -232,6 +222,6 @@ def test_too_many_lines_are_refused_unparsed(read):
 
 
 def test_rows_are_read_alike_across_chunks(read, monkeypatch):
-    monkeypatch.setattr("eh_envs.traces.tables._CHUNK_ROWS", 7)
-    monkeypatch.setattr("eh_envs.traces.cells._BLOCK_ROWS", 11)
+    monkeypatch.setattr("eh_envs.traces.formats.delimited._CHUNK_ROWS", 7)
+    monkeypatch.setattr("eh_envs.traces.formats.cells._BLOCK_ROWS", 11)
     assert_clean(read(LAYOUTS["mixed spellings"].replace("\n2024-03-12 01", "\n" * 20 + "2024-03-12 01")))

@@ -18,15 +18,18 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _FULL_WIDTH = re.compile(rb"(?:\xef[\xbc\xbd][\x80-\xbf])+")  # digits and signs from East Asian keyboards
-_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\xfd7zXZ", b"PAR1")
+_PACKED = (b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\xfd7zXZ")
 
 
-def read_utf8(path: Path, encoding: str | None) -> bytes:
+def read_bytes(path: Path) -> bytes:
     if (size := path.stat().st_size) > MAX_BYTES:
         raise ValueError(f"the file has {size:,} bytes; the limit is {MAX_BYTES:,}. Split it or thin it out")
-    content = path.read_bytes()
+    return path.read_bytes()
+
+
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
     if content.startswith(_PACKED):
-        raise ValueError("this is a workbook or an archive, not text; save it as CSV or unpack it")
+        raise ValueError("this is an old workbook or an archive; save it as CSV or .xlsx, or unpack it")
     content = _transcoded(content, encoding).removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a")
     if content.count(b"\0", 0, 4096) > min(len(content), 4096) // 5:
         raise ValueError(f"this is not text; if it is, set {option('encoding')}")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eh_envs.arrays import Array
-from eh_envs.traces.cells import Cells, Group
+from eh_envs.traces.formats.cells import Cells, Group
 from eh_envs.traces.readings import option
 from eh_envs.traces.trace import DAY_SECONDS
 

@@ -1,22 +1,30 @@
 """Where a CSV file's table is, judged from a sample of its lines: delimiter, header and first row."""
 
 import csv
+import functools
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
-from eh_envs.traces.cells import CELL_BYTES, shape_of
-from eh_envs.traces.dates import stamp_kind
-from eh_envs.traces.numerals import is_number
+from eh_envs.arrays import Array
+from eh_envs.traces.formats.cells import CELL_BYTES, shape_of
+from eh_envs.traces.formats.dates import stamp_kind
+from eh_envs.traces.formats.numerals import is_number
+from eh_envs.traces.readings import HEADER_ROWS, Hints
+from eh_envs.traces.trace import MIN_SLOTS
 from eh_envs.traces.units import is_unit
 
 BLANKS = " "  # as a delimiter: any run of spaces
 TIME_KINDS = ("stamp", "date", "clock")
+TIME_WORDS = re.compile(r"time|date|epoch|unix|elapsed|zeit|datum|^ts?(?![a-z])", re.IGNORECASE)
 _DELIMITERS = ("\t", ";", ",", "|", BLANKS)
 _HEAD_LINES, _HEAD_BYTES, _SPREAD_LINES = 400, 1_000_000, 200
 _COMMENT = ("#", "//")
 # Cells that mark a row as the units or the statistics under a header.
-_QUALIFIER = re.compile(r"[(\[].*[)\]]|ts|avg|smp|tot|m?[va]|%|(°|deg ?)[cf]|lu?x|m/s|yy.*|(dd|mm)\W.*|hh:.*", re.I)
+_QUALIFIER = re.compile(r"[(\[].*[)\]]|-+|ts|avg|smp|tot|m?[va]|%|(°|deg ?)[cf]|lu?x|m/s|yy.*|(dd|mm)\W.*|hh:.*", re.I)
+_NO_READING = re.compile(r"\W*(nan|na|n/a|null|none|inf(inity)?|#[a-z]+\W.*)\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -28,16 +36,37 @@ class Layout:
     rows: list[list[str]]  # a sample, in the file's order and padded to one width
 
 
-def find_layout(content: bytes) -> Layout:
+@dataclass(frozen=True)
+class Table:
+    layout: Layout
+    # From the columns of times or numbers and those of names, to each one's cells as bytes, a row a line.
+    cells: Callable[[list[int], list[int]], dict[int, Array]]
+    unfinished: bool = False  # whether the last line lacks its end
+    ragged: bool = False  # whether rows may have more numbers than the header has names
+
+
+def layout_of_rows(labels: list[str], rows: list[list[str]]) -> Layout:
+    """For a table that is already in cells."""
+    patterns = Counter(pattern for row in rows if "number" in (pattern := _pattern(row)))
+    if not patterns:
+        raise ValueError("no column holds numbers")
+    kinds = (_column_kinds(patterns) + [""] * len(labels))[: len(labels)]
+    return Layout(",", 0, labels, kinds, [row for row in rows if _fits(_pattern(row), kinds)])
+
+
+def find_layout(content: bytes, hints: Hints) -> Layout:
     head = content[:_HEAD_BYTES].split(b"\n", _HEAD_LINES)
     lines = [line.decode(errors="replace") for line in head[:_HEAD_LINES]]
     rest = sum(len(line) + 1 for line in head[:_HEAD_LINES])
     sample = [line for line in lines + _spread_lines(content, rest) if not line.lstrip().startswith(_COMMENT)]
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE)
-    delimiter = declared[1] if declared else _delimiter(sample)
+    delimiter = declared[1] if declared else _delimiter(sample, hints)
 
     rows = [row for row in (_split(line, delimiter) for line in sample) if any(row)]
     patterns = Counter(pattern for row in rows if _is_data(pattern := _pattern(row)))
+    untimed = Counter(pattern for row in rows if "number" in (pattern := _pattern(row)))
+    if patterns.total() < 3 and untimed.total() >= MIN_SLOTS:
+        patterns = untimed
     if not rows:
         raise ValueError("the file is empty")
     if not patterns:
@@ -46,8 +75,10 @@ def find_layout(content: bytes) -> Layout:
         raise ValueError(f"no row holds both a time and a number{shown}")
     kinds = _column_kinds(patterns)
     first_row = _first_row(lines, delimiter, kinds)
-    above = [line for line in lines[bool(declared) : first_row] if any(_split(line, delimiter))]
-    labels = _labels(above, delimiter, kinds)
+    # A header's cell may be wrapped over lines.
+    wrapped = re.compile(r'(?m)(?:^|(?<=[,;\t|]))"[^"]*"(?=[,;\t|]|$)')
+    above = wrapped.sub(lambda cell: cell[0].replace("\n", " "), "\n".join(lines[bool(declared) : first_row]))
+    labels = _labels([line for line in above.split("\n") if any(_split(line, delimiter))], delimiter, kinds)
     skipped = sum(any(_split(line, delimiter)) and not line.lstrip().startswith(_COMMENT) for line in lines[:first_row])
     rows = [row for row in rows[skipped:] if _fits(_pattern(row), kinds)]
     if not any(labels):
@@ -75,6 +106,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in row]
 
 
+@functools.lru_cache(maxsize=4096)
 def _kind(cell: str) -> str:
     shape = shape_of(cell[:CELL_BYTES])
     if "0" not in shape:
@@ -95,15 +127,30 @@ def _is_data(pattern: tuple[str, ...]) -> bool:
     return pattern.count("number") >= (1 if set(pattern) & set(TIME_KINDS) else 2)
 
 
-def _delimiter(lines: list[str]) -> str:
-    """The first that splits about as many lines into a time and a number as any does."""
+def _delimiter(lines: list[str], hints: Hints) -> str:
+    """The first that splits about as many lines into a time and a number as any does, or else into a number."""
     some = [line for line in lines if re.search(r"\d", line)]
     some = some[:: len(some) // 100 + 1]
-    scores = {
-        delimiter: sum(_is_data(_pattern(_split(line, delimiter))) for line in some if delimiter in line)
-        for delimiter in _DELIMITERS
-    }
+    if _is_one_column(lines, some, hints):
+        return "\t"
+    patterns = {mark: [_pattern(_split(line, mark)) for line in some if mark in line] for mark in _DELIMITERS}
+    scores = {mark: sum(map(_is_data, found)) for mark, found in patterns.items()}
+    if max(scores.values()) < 3:
+        scores = {mark: sum("number" in pattern for pattern in found) for mark, found in patterns.items()}
     return next((delimiter for delimiter, score in scores.items() if score > max(scores.values()) / 2), ",")
+
+
+def _is_one_column(lines: list[str], with_digits: list[str], hints: Hints) -> bool:
+    """Whether a line such as "12,5" is one number."""
+    numbers = [line.strip() for line in with_digits if _kind(line.strip()) == "number"]
+    if len(numbers) < max(0.8 * len(with_digits), MIN_SLOTS):
+        return False
+    header = [line for line in lines[: lines.index(next(line for line in lines if line.strip() == numbers[0]))] if line]
+    firsts = [int(found[1]) for line in numbers if (found := re.match(r"(\d+)[, ]", line))]
+    rising = sum(later > earlier for earlier, later in pairwise(firsts)) > 0.9 * len(numbers)
+    if (rising and hints.step is None) or (header and "," in header[-1] and "," in "".join(numbers)):
+        return False
+    return bool(header) or hints.decimal is not None or len(firsts) < 0.95 * len(numbers)
 
 
 def _column_kinds(patterns: Counter[tuple[str, ...]]) -> list[str]:
@@ -146,22 +193,26 @@ def _first_row(lines: list[str], delimiter: str, kinds: list[str]) -> int:
     # A spoilt row among the first few is not the header.
     for earlier in range(start - 1, -1, -1):
         index, pattern = filled[earlier]
+        if _NO_READING.fullmatch(lines[index]):
+            start = earlier
+            continue
         ends_a_quote = lines[index].count('"') % 2
-        if len(pattern) > 1 and "number" not in pattern and not fits[earlier] and not ends_a_quote:
+        if len(pattern) >= min(len(kinds), 2) and "number" not in pattern and not fits[earlier] and not ends_a_quote:
             break
-        if fits[earlier] and _is_data(pattern):
+        if fits[earlier] and (_is_data(pattern) or not _is_data(tuple(kinds))):
             start = earlier
     return filled[start][0]
 
 
 def _labels(above: list[str], delimiter: str, kinds: list[str]) -> list[str]:
-    """The header's cells, each joined with those of any units rows under it."""
+    """The header's cells, each joined with the rest of its name above and with any units rows under it."""
     plain = [line for line in above if not line.lstrip().startswith(_COMMENT)]
     needed = max((column for column, kind in enumerate(kinds) if kind == "number"), default=0) + 1
     # NumPy writes the header as a comment.
     for lines in (plain, [line.lstrip("#/ ") for line in above]):
         rows = [_header_cells(line, delimiter, kinds) for line in lines]
-        rows = [row for row in rows if len(row) >= min(needed, 2) and any(row[1:]) and not _is_data(_pattern(row))]
+        rows = [row for row in rows if len(row) >= min(needed, 2) and any(row[len(kinds) > 1 :])]
+        rows = [row for row in rows if not _is_data(_pattern(row))]
         if rows:
             break
     else:
@@ -169,11 +220,31 @@ def _labels(above: list[str], delimiter: str, kinds: list[str]) -> list[str]:
     header = [rows.pop()]
     while rows and len(header) < 3 and _qualifies(header[0]) and len(_pattern(rows[-1])) >= needed:
         header.insert(0, rows.pop())
+    while rows and len(header) < 4 and _continues(rows[-1], header[0], kinds):
+        below, row = header[0], rows.pop()
+        if _qualifies(row) and not _qualifies(below) and rows:  # units between the names and the statistics
+            header[:1] = [rows.pop(), row, below]
+            continue
+        for column, name in enumerate(row[: len(below)]):
+            # A merged cell names the columns after it too.
+            row[column] = name or (row[column - 1] if column and below.count(below[column]) > 1 else "")
+            below[column] = HEADER_ROWS.join(filter(None, (row[column], below[column])))
+        below += row[len(below) :]
+        break
     labels = []
     for column in range(max(len(_pattern(row)) for row in header)):
         name, *qualifiers = [row[column] for row in header if column < len(row) and row[column]] or [""]
         labels.append(" ".join([name, *(f"({qualifier.strip('()[]')})" for qualifier in qualifiers)]))
     return labels
+
+
+def _continues(above: list[str], row: list[str], kinds: list[str]) -> bool:
+    """Whether two rows share the names between them. A title is long or begins at the left, over a whole header."""
+    names = [name for name, kind in zip(row + [""] * len(kinds), kinds, strict=False) if kind]
+    if not all(names) or len(set(names)) < len(names):
+        return len(above) >= max(len(kinds) - (not above[0]), 2)
+    names_the_time = len(above) == len(row) and TIME_WORDS.search(above[0]) and not TIME_WORDS.search(" ".join(row))
+    return bool(names_the_time or not above[0]) and all(len(name.split()) <= 2 for name in above)
 
 
 def _header_cells(line: str, delimiter: str, kinds: list[str]) -> list[str]:

@@ -80,8 +80,8 @@ def shape_of(text: str) -> str:
     return text.encode().decode("latin-1").translate(str.maketrans("123456789", "0" * 9))
 
 
-def joined(columns: Sequence[Array], separators: Sequence[bytes]) -> Array:
+def joined(columns: Sequence[Array], separator: bytes) -> Array:
     texts = columns[0]
-    for column, separator in zip(columns[1:], separators, strict=False):
+    for column in columns[1:]:
         texts = np.strings.add(np.strings.add(texts, separator), column)
     return texts

@@ -1,12 +1,13 @@
 """Numbers as people write them: decimal commas, thousands separators, a unit after the digits."""
 
+import functools
 import re
 from typing import NamedTuple
 
 import numpy as np
 
 from eh_envs.arrays import Array
-from eh_envs.traces.cells import Cells, Group
+from eh_envs.traces.formats.cells import Cells, Group
 from eh_envs.traces.readings import option, warn
 from eh_envs.traces.units import is_unit
 
@@ -42,6 +43,7 @@ def _unit(found: re.Match[str]) -> str:
     return (found["unit"] or "").encode("latin-1").decode(errors="replace").replace("0", "2")
 
 
+@functools.lru_cache(maxsize=1024)
 def is_number(shape: str) -> bool:
     return any(_match(shape, decimal) for decimal in _PATTERNS)
 
@@ -71,6 +73,8 @@ def read_numbers(cells: Cells, decimal: str | None, delimiter: str) -> Numbers:
 
 
 def _values(group: Group, found: re.Match[str]) -> Array:
+    if re.fullmatch("0{1,15}", group.shape):
+        return group.integers(found.span("whole"))
     whole = [position for position in range(*found.span("whole")) if group.shape[position] == "0"]
     digits = np.take(group.letters, [*whole, *range(*found.span("fraction")), *range(*found.span("exponent"))], axis=1)
     if found["fraction"]:

@@ -1,0 +1,144 @@
+"""pvlib's reader for each weather format: from a file's lines to its table, and the times at which its rows start."""
+
+import json
+import re
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eh_envs.arrays import Array
+from eh_envs.extras import require
+from eh_envs.traces.formats.calendars import without_years
+
+# An hour's irradiation in Wh/m², as in EPW, is its mean in W/m².
+IRRADIANCE = re.compile(r"(clearsky )?(ghi|dni|dhi)(_\d|_infrared)?|etrn?|g[bdr]?\([hin]\)|uw_solar", re.IGNORECASE)
+_EPW_MISSING = {"global_hor_illum": 999_900, "wind_speed": 999}
+
+
+class Unreadable(ValueError):
+    """pvlib cannot take the file."""
+
+
+def _pvlib(reader: str, lines: list[str], **options: Any) -> Any:
+    read = getattr(require("pvlib", "traces").iotools, f"read_{reader}")
+    # Some readers take only a path, and open it in the system's encoding.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        path = Path(folder, "weather")
+        path.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of pvlib's own use of pandas
+                result = read(str(path), **options)
+        except (ValueError, LookupError, AttributeError, TypeError, NameError) as error:
+            reason = str(error).partition("\n")[0].removesuffix(" You might want to try:").replace(str(path), "a row")
+            raise Unreadable(f"pvlib cannot read this {reader.partition('_')[0].upper()} file: {reason}") from None
+    table = result[0] if isinstance(result, tuple) else result
+    if table.empty:
+        raise ValueError("the weather file has no rows")
+    return table
+
+
+def _seconds(stamps: Any) -> Array:
+    return pd.DatetimeIndex(stamps).tz_localize(None).to_numpy("datetime64[s]").astype(np.float64)
+
+
+def _stamped(table: Any) -> tuple[Any, Array]:
+    return table, _seconds(table.index)
+
+
+def tmy3(lines: list[str]) -> tuple[Any, Array]:
+    # The site is not needed, and pvlib stumbles on a comma in its name.
+    header = "Date (MM/DD/YYYY),Time (HH:MM)," + lines[0].split(",", 2)[2]
+    rows = [re.sub(r"^(\d{4})-(\d\d)-(\d\d)", r"\2/\3/\1", line) for line in lines[1:]]  # as a workbook has them
+    table = _pvlib("tmy3", ["0,,,0,0,0,0", header, *rows], map_variables=False)
+    # pvlib's index moves 29 February to 1 March.
+    clock = table.iloc[:, 1].str.split(":", expand=True).iloc[:, :2].astype(int).to_numpy() @ [3600, 60]
+    ends = without_years(_seconds(pd.to_datetime(table.iloc[:, 0], format="%m/%d/%Y")) + clock)
+    return table, ends - np.gcd.reduce(np.append(clock - clock[0], 3600))
+
+
+def epw(lines: list[str]) -> tuple[Any, Array]:
+    table = _pvlib("epw", ["LOCATION,,,,,,0,0,0,0", *["unused"] * 7, *lines[1:]])
+    for label in table.columns:
+        if missing := 9999 if IRRADIANCE.fullmatch(label) else _EPW_MISSING.get(label):
+            table[label] = pd.to_numeric(table[label], errors="coerce").where(lambda x, missing=missing: x < missing)
+    # pvlib's index is the start of the hour. Writers count its parts from 0, or up to 60, or round to 0.
+    hours, minutes = _seconds(table.index), table["minute"].fillna(0).to_numpy()
+    same_hour = np.diff(hours) == 0
+    if np.any(same_hour & (minutes[1:] == 0) & (minutes[:-1] > 0)):
+        minutes = np.where(minutes == 0, 60, minutes)
+    parts = np.unique(minutes, return_inverse=True)[1]
+    if not np.any(same_hour & (np.diff(minutes) != 0)):
+        declared = re.match(r"[^,]*,\d+,([2-9]|\d\d)\b", lines[0])
+        parts = pd.Series(hours).groupby(hours).cumcount().to_numpy() * bool(declared)
+    return table, without_years(hours + 3600 * parts / (parts.max() + 1))
+
+
+def tmy2(lines: list[str]) -> tuple[Any, Array]:
+    # pvlib stumbles on a space in the site's name.
+    table = _pvlib("tmy2", ["0 - - 0 N 0 0 E 0 0 0", *(f" {line}" for line in lines if len(line) > 100)])
+    return table, without_years(_seconds(table.index))
+
+
+def _noaa(reader: str, lines: list[str], widths: list[int]) -> tuple[Any, Array]:
+    rows = [row for line in lines if re.fullmatch(r"\d{4}", (row := re.split("[ ,]+", line))[0]) and len(row) >= 10]
+    padded = ["".join(cell.rjust(width) for cell, width in zip(row, widths, strict=False)) for row in rows]
+    table = _pvlib(reader, ["site", "0 0 0 0 version 1", *padded])
+    for flag in table.filter(like="_flag"):  # 1 marks a reading that is physically impossible
+        table[flag.removesuffix("_flag")] = table[flag.removesuffix("_flag")].where(table[flag] != 1)
+    return _stamped(table)
+
+
+def surfrad(lines: list[str]) -> tuple[Any, Array]:
+    return _noaa("surfrad", lines, [12] * 48)
+
+
+def solrad(lines: list[str]) -> tuple[Any, Array]:
+    # These columns are the same at every station. pvlib cuts them by position.
+    return _noaa("solrad", lines, [5, 4, 3, 3, 3, 3, 7, 7, *[8, 2] * 5])
+
+
+def srml(lines: list[str]) -> tuple[Any, Array]:
+    return _stamped(_pvlib("srml", [line.replace(",", "\t") for line in lines]))
+
+
+def midc(lines: list[str]) -> tuple[Any, Array]:
+    # Raw rows may be longer than their header.
+    raw = {"raw_data": True, "usecols": range(lines[0].count(",") + 1)} if "DOY" in lines[0] else {}
+    return _stamped(_pvlib("midc", lines, **raw))
+
+
+def nsrdb(lines: list[str]) -> tuple[Any, Array]:
+    if not re.fullmatch(r"Year(,[^,]+)+,*", lines[0]):
+        raise Unreadable("pvlib would shift the columns after one without a name")
+    site = ["Latitude,Longitude,Elevation,Time Zone,Local Time Zone", "0,0,0,0,0"]
+    return _stamped(_pvlib("nsrdb_psm4", [*site, *lines], map_variables=False))
+
+
+def _pvgis(kind: str, lines: list[str], spelling: str) -> tuple[Any, Array]:
+    table = _pvlib(f"pvgis_{kind}", lines, pvgis_format=spelling, map_variables=False)
+    table.insert(0, "time(UTC)" if kind == "tmy" else "time", np.nan)  # positions stay those of the file
+    return _stamped(table)
+
+
+def pvgis_csv(lines: list[str]) -> tuple[Any, Array]:
+    if lines[0].startswith("time,"):
+        return _pvgis("hourly", [*["site: 0"] * 4, *lines], "csv")
+    if len(lines) != 8761:
+        raise Unreadable("pvlib takes a typical year only whole")
+    return _pvgis("tmy", [*["site: 0"] * 3, *["0,0"] * 13, *lines], "csv")
+
+
+def pvgis_json(content: bytes) -> tuple[Any, Array]:
+    try:
+        outputs = json.loads(content)["outputs"]
+        kind = "tmy" if "tmy_hourly" in outputs else "hourly"
+        rows = outputs["tmy_hourly"] if kind == "tmy" else [{**row, "Int": 0} for row in outputs["hourly"]]
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        cause = f"this JSON is malformed ({error})" if isinstance(error, ValueError) else "this JSON is not from PVGIS"
+        raise ValueError(f"{cause}; only its hourly series and typical years are read. Save others as CSV") from None
+    outputs = {"tmy_hourly" if kind == "tmy" else "hourly": rows, "months_selected": []}
+    return _pvgis(kind, [json.dumps({"inputs": {}, "meta": {"inputs": {}}, "outputs": outputs})], "json")

@@ -1,0 +1,185 @@
+"""From a table's cells to its readings, whatever held the table."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from eh_envs.arrays import Array
+from eh_envs.traces.formats import calendars, columns, series
+from eh_envs.traces.formats.cells import Cells, joined
+from eh_envs.traces.formats.dates import read_stamps
+from eh_envs.traces.formats.layout import TIME_KINDS, Layout, Table
+from eh_envs.traces.formats.numerals import read_numbers
+from eh_envs.traces.formats.times import UNIX_TIMES, read_times
+from eh_envs.traces.readings import Hints, Readings, bare, counted, find_column, option, warn
+from eh_envs.traces.trace import DAY_SECONDS
+from eh_envs.traces.units import is_unit
+
+
+def read_table(table: Table, hints: Hints, source: str) -> Readings:
+    layout, labels = table.layout, table.layout.labels
+    where = {find_column(labels, name, "where"): value for name, value in (hints.where or {}).items()}
+    chosen = None if hints.column is None else find_column(labels, hints.column, "column")
+    time = columns.time_columns(layout, hints, chosen)
+    column = columns.value_column(layout, time, list(where)) if chosen is None else chosen
+    if column in time.columns:
+        raise ValueError(f"column {column + 1} holds the time; set {option('column')} to the readings' column")
+
+    keys, numbered = (series.key_columns(layout, (*time.columns, column, *where), kind) for kind in ("text", "number"))
+    named = [key for key in keys + numbered if series.is_name(layout, key)]
+    units = [key for key, label in enumerate(labels) if where and re.fullmatch(r"units?(_of_\w+)?", label, re.I)]
+    texts = table.cells([*(time.columns or [0]), column, len(labels)], [*where, *named, *units])
+    rows = _chosen_rows(table, texts, time, column)
+    for key, wanted in where.items():
+        rows = rows[series.chosen_rows(texts[key][rows], labels[key], wanted)]
+
+    def cells(of: int) -> Cells:
+        return Cells(texts[of][rows], rows + layout.skipped_lines + 1)
+
+    times, dated = np.zeros(len(rows)), False
+    if time.columns:
+        stamps = _stamps(layout, time, [cells(part) for part in time.stamp])
+        numeric = time.columns if time.form == "day-of-year" else time.clock
+        times, dated = _times(layout, time, stamps, {part: cells(part) for part in numeric}, hints)
+        timed = _rows_with_times(stamps, times)
+        rows, times = rows[timed], times[timed]
+    if hints.step is not None:
+        times = _stepped(times, hints.step)
+    if not table.ragged:
+        _refuse_extra_numbers(cells(len(labels)), layout)
+
+    def refuse_several(keys: list[int], values: Array | None = None) -> None:
+        if not keys:
+            return
+        if unread := [key for key in keys if key not in texts]:
+            texts.update(table.cells([], unread))
+        read = texts[column][rows] != b""
+        # Without times, series that follow each other in the file may still be simultaneous.
+        when = times[read] if time.columns else np.zeros(read.sum())
+        names = {key: texts[key][rows[read]] for key in keys}
+        series.refuse_several(layout, names, when, None if values is None else values[read])
+
+    # A column under any other header is read only if the rows give cause for doubt.
+    keys, numbered = ([key for key in some if key not in named and time.columns] for some in (keys, numbered))
+    disordered = np.any(np.diff(times) <= 0)
+    refuse_several(named + (keys if disordered else []))
+    refuse_several(numbered if disordered else [])
+    values, unit = read_numbers(cells(column), hints.decimal, layout.delimiter)
+    refuse_several([key for key in keys if series.changes_often(layout, key)], values)
+    for key in units:
+        if len(spellings := np.unique(texts[key][rows])) == 1 and is_unit(spellings[0].decode()):
+            unit = unit or spellings[0].decode()
+
+    if time.form == "day-of-year" and not dated:
+        times = calendars.counted_on(times)
+    elif not dated:
+        _refuse_going_round(times, values)
+    elif np.mean(np.diff(times, append=np.inf) == 0) > 0.5 and not np.any(times % DAY_SECONDS):
+        warn(f"the dates repeat with no time of day; if a day's rows are evenly spaced, set {option('step')}")
+    if time.form == "month-day":
+        times = calendars.without_years(times)
+    elif dated and (year := calendars.typical_year(times)) is not None:
+        times, source = year, f"{source}, typical year"
+    names = [label or f"column {index + 1}" for index, label in enumerate(labels)]
+    label = f"{labels[column]} ({unit})" if unit else labels[column]
+    return Readings(label, times, values, source, names[column], tuple(names[index] for index in time.columns))
+
+
+def _chosen_rows(table: Table, texts: dict[int, Array], time: columns.TimeColumns, column: int) -> Array:
+    filled = np.any([texts[index] != b"" for index in (*time.columns, column)], axis=0)
+    if table.unfinished and not texts[column][-1]:
+        filled[-1] = False  # a logger was stopped in mid-line
+    if not filled.any():
+        raise ValueError(f"the column holds no readings; check {option('column')}")
+    if time.columns:
+        return np.flatnonzero(filled).astype(np.int32)
+    rows = np.flatnonzero(texts[0][: np.flatnonzero(filled)[-1] + 1] != b"#")
+    if not filled[rows[1::2]].any():  # double-spaced
+        return rows[::2]
+    if empty := len(rows) - np.count_nonzero(filled[rows]):
+        line = rows[~filled[rows]][0] + table.layout.skipped_lines + 1
+        warn(f"gave a step each to {counted(empty, 'row')} without a reading, as in line {line}")
+    return rows
+
+
+def _stamps(layout: Layout, time: columns.TimeColumns, parts: list[Cells]) -> Cells:
+    texts = [part.texts for part in parts]
+    if time.form == "written":
+        return Cells(joined(texts, b" "), parts[0].lines)
+    for index, column in enumerate(time.stamp):
+        if layout.kinds[column] == "number" and not all(row[column].isdigit() for row in layout.rows):  # as in 5.0
+            texts[index] = np.strings.mod(b"%g", read_numbers(parts[index], None, layout.delimiter).values)
+    return Cells(joined(texts, b"-"), parts[0].lines)
+
+
+def _times(
+    layout: Layout, time: columns.TimeColumns, stamps: Cells, parts: dict[int, Cells], hints: Hints
+) -> tuple[Array, bool]:
+    """Seconds, and whether they are a calendar's."""
+
+    def numbers(column: int) -> Array:
+        return read_numbers(parts[column], None, layout.delimiter).values
+
+    if hints.time_unit and (len(time.columns) > 1 or layout.kinds[time.stamp[0]] in TIME_KINDS):
+        raise ValueError(f"{option('time_unit')} is for times that are plain numbers, but {stamps.quote(0)}")
+    if time.form == "written":
+        times, dated = read_times(stamps, "date" if time.clock else layout.labels[time.stamp[0]], hints)
+    elif time.form == "day-of-year":
+        dated = len(time.stamp) > 1
+        days = numbers(time.stamp[-1]) - 1 + (calendars.new_years(numbers(time.stamp[0])) if dated else 0)
+        times = DAY_SECONDS * (np.floor(days) if time.clock else days)
+    else:
+        leap_year = b"2000-" * (time.form == "month-day")
+        times, dated = read_stamps(Cells(np.strings.add(leap_year, stamps.texts), stamps.lines), "ymd")
+    if not time.clock:
+        return times, dated
+    hour, *finer = time.clock
+    if layout.kinds[hour] == "clock":
+        return times + read_stamps(parts[hour], None).seconds, dated
+    clock = calendars.clock_seconds(written := numbers(hour), bare(layout.labels[hour]))
+    if (impossible := np.isnan(clock) & ~np.isnan(written + times)).any():
+        raise ValueError(f"{parts[hour].quote(int(impossible.argmax()))}, which is no time of day")
+    return times + clock + sum(numbers(part) * seconds for part, seconds in zip(finer, (60, 1), strict=False)), dated
+
+
+def _stepped(times: Array, step: float) -> Array:
+    """Rows that share a date, or that have none, follow each other."""
+    earlier = pd.Series(times).groupby(times).cumcount().to_numpy()
+    if not earlier.any() or np.any(times % DAY_SECONDS):
+        raise ValueError(f"the rows have times, so leave out {option('step')}; {option('slot')} resamples them")
+    if times.any() and earlier.max() * step >= DAY_SECONDS:
+        raise ValueError(f"a date has {earlier.max() + 1:,} rows, which is too many for this {option('step')}")
+    return times + earlier * step
+
+
+def _rows_with_times(stamps: Cells, times: Array) -> Array:
+    timeless = ~np.isfinite(times)
+    if timeless.any():
+        garbled = np.zeros(len(stamps), bool)
+        for group in stamps:
+            garbled[group.rows] = "0" in group.shape or timeless.all()
+        stamps.refuse_if_many(garbled & timeless, "time", f"check {option('time_column')}")
+        warn(f"skipped {counted(timeless.sum(), 'row')} without a time: {stamps.quote(int(timeless.argmax()))}")
+    return ~timeless
+
+
+def _refuse_going_round(times: Array, values: Array) -> None:
+    """Hours that start again every day would be averaged into one day."""
+    falls = np.count_nonzero(np.diff(times) < 0)
+    if not 0 < falls < len(times) / 3 or times.max() >= UNIX_TIMES[0]:
+        return
+    rows = pd.DataFrame({"time": times, "value": values})
+    if rows.duplicated("time").mean() >= 0.5 and rows.drop_duplicates().duplicated("time").any():
+        raise ValueError(
+            f"the times go back {counted(falls, 'time')} and repeat, so they are only a part of the time; "
+            f"if the rows are evenly spaced, set {option('step')} and no time column"
+        )
+
+
+def _refuse_extra_numbers(beyond: Cells, layout: Layout) -> None:
+    """An unquoted "1,5" in a comma-separated file would otherwise be read as 1."""
+    for group in beyond:
+        if re.match(r"[-+.]?0", group.shape):
+            advice = "; if commas mark decimals, save it with semicolons" if layout.delimiter == "," else ""
+            raise ValueError(f"{beyond.quote(group.rows[0])} beyond the table's {len(layout.labels)} columns{advice}")
