@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from eh_envs import make_model
 from eh_envs.arrays import Array
 from eh_envs.model import Model
 from eh_envs.registry import families, model_class
-from eh_envs.traces import Trace
 from eh_envs.traces.replay import ReplayingModel, trace_of
 from eh_envs.traces.trace import DAY_SECONDS
 
@@ -63,10 +62,11 @@ class _Fit:
         return np.array(covariances)
 
 
-def fit_trace(trace: Trace | str, task: str, **parameters: Any) -> dict[str, Any]:
-    """Fit the task's Markov source to a trace, a file or a built-in trace's name.
+def fit_trace(trace: Any, task: str, **parameters: Any) -> dict[str, Any]:
+    """Fit the task's Markov source to a trace, or to whatever else a task's `trace` takes.
 
-    `gym.make(task, **result["model"])` makes the fitted task, with `parameters` set too.
+    `gym.make(task, **result["model"])` makes the fitted task, with `parameters` set too. `result["read"]` says how
+    the source was understood, and is None for a `Trace` that was not read from one.
     """
     plain = _replaying(make_model(task))
     model = _replaying(make_model(task, trace=trace, **parameters))
@@ -77,6 +77,7 @@ def fit_trace(trace: Trace | str, task: str, **parameters: Any) -> dict[str, Any
         "format": FORMAT,
         "task": task,
         "model": {**changed, **model.fitted_parameters()},
+        "read": source.origin and {**asdict(source.origin), "time_columns": list(source.origin.time_columns)},
         "trace": {
             "slots": len(source.values),
             "slot_seconds": source.slot_seconds,

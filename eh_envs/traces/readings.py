@@ -73,7 +73,7 @@ def counted(count: int | np.integer, noun: str) -> str:
 
 def duration(seconds: float) -> str:
     for name, length in (("days", DAY_SECONDS), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
+        if seconds >= 2 * length or (seconds == length and name != "days"):
             return f"{round(seconds / length, 1):,g} {name}"
     return f"{seconds:g} s"
 

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -8,6 +9,7 @@ from PIL import Image
 from eh_agents.trace_fit import fit_figure, fit_trace, plot_fit
 from eh_envs import make_model
 from eh_envs.traces import Trace
+from support.harvests import SUN, lines
 
 DAY = np.maximum(6 - np.abs(np.arange(24) - 12), 0)
 TRACE = Trace(values=np.tile(DAY, 12) * np.random.default_rng(0).uniform(0.5, 1, 288))
@@ -31,9 +33,31 @@ def test_the_keywords_make_the_fitted_task(task, parameters, mean):
     if made.family == "SingleNode":
         assert made.gains == pytest.approx(replaying.gains)
     assert (result["format"], result["task"]) == (1, task)
+    assert result["read"] is None
     summary = result["trace"]
     assert (summary["slots"], summary["training_slots"], summary["slot_seconds"]) == (288, 216, 3600)
     assert (summary["data_mean"], summary["fit_mean"]) == pytest.approx((mean, mean))
+
+
+def test_the_command_says_what_it_understood(bench):
+    rows = lines("Date,Time,[b]sensor,Energy [Wh]", "{0:%F,%R},a=1,{1}\n{0:%F,%R},b,7".format, step=900)
+    Path("log.csv").write_text(rows)
+    refused = bench("fit-trace", "log.csv")
+    assert refused.status and "--where '[b]sensor=a=1'" in " ".join(refused.err.split())
+    assert bench("fit-trace", "log.csv", "--where", "[b]sensor=a=1", "--json").json["read"] == {
+        "format": "table",
+        "column": "Energy [Wh]",
+        "time_columns": ["Date", "Time"],
+        "unit": "Wh",
+        "kind": "energy",
+        "step_seconds": 900,
+        "span_seconds": 900 * len(SUN),
+    }
+    Path("bare.csv").write_text(lines("[red]power", "{1}".format))
+    assert (
+        "Read column '[red]power' (table) as power of unknown unit, with no time column: "
+        "a step of 1 h and a span of 6 days."
+    ) in " ".join(bench("fit-trace", "bare.csv", "--step", "1h", "--gaps", "hold").out.split())
 
 
 def test_other_families_are_refused():

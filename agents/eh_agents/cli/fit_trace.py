@@ -9,11 +9,23 @@ from eh_agents.cli import options
 from eh_agents.cli.trace_options import reads_trace
 from eh_agents.reports import tables
 from eh_envs import make_model
+from eh_envs.traces.readings import duration
+
+_KINDS = {"power": "power", "energy": "energy per reading", "meter": "a running total"}
+
+
+def _understood(read: dict[str, Any]) -> str:
+    unit = f"in {read['unit']}" if read["unit"] else "of unknown unit"
+    times = f"times from {', '.join(map(repr, read['time_columns']))}" if read["time_columns"] else "no time column"
+    return (
+        f"Read column {read['column']!r} ({read['format']}) as {_KINDS[read['kind']]} {unit}, with {times}: "
+        f"a step of {duration(read['step_seconds'])} and a span of {duration(read['span_seconds'])}."
+    )
 
 
 @reads_trace
 def fit_trace(
-    trace: Annotated[str, Argument(metavar="FILE", help="A CSV, TMY3 or EPW file, or a built-in trace's name.")],
+    trace: Annotated[str, Argument(metavar="FILE", help="A table, a weather file, or a built-in trace's name.")],
     task: Annotated[str, Option(help="The task whose source is fitted.")] = "EH/SingleNode-v0",
     set_: options.Set = None,
     plot: Annotated[Path | None, Option(help="Where to draw the fit; by default under figures/.")] = None,
@@ -39,5 +51,9 @@ def fit_trace(
             ]
             header = ["scenario", "share", "mean harvest", *(f"to {s}" for s in range(len(chain)))]
             summary = ", ".join(f"{name} {value:g}" for name, value in fit["trace"].items())
-            notes = [summary, f"Plot: {plot}. --json prints the model as keywords for gym.make."]
+            notes = [
+                _understood(fit["read"]),
+                summary,
+                f"Plot: {plot}. --json prints the model as keywords for gym.make.",
+            ]
             tables.show(tables.table(f"The source fitted for {task}", header, [rows]), notes)

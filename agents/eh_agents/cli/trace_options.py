@@ -7,15 +7,21 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from eh_agents.cli.options import split_pair
 from eh_envs.traces import Trace, read_trace
 from eh_envs.traces.trace import BUILT_IN
 
 TraceFile = Annotated[str | None, Option("--trace", metavar="FILE", help="Replay this harvest trace.")]
 
-_READING = {
+_READING: dict[str, tuple[Any, str]] = {
     "slot": (str, "Slot length: seconds, or such as 15min."),
     "column": (str, "The readings' header or position."),
     "time_column": (str, "The times' header or position."),
+    "where": (list[str], "Read only the rows with COLUMN=VALUE."),
+    "sheet": (str, "The workbook's sheet."),
+    "step": (str, "The time from row to row, for values with no times."),
+    "time_unit": (str, "ns, us, ms, s, min, h or d, for times that are numbers."),
+    "gaps": (str, "fill, or hold if the logger writes only on change."),
     "date_order": (str, "dmy, mdy or ymd."),
     "decimal": (str, "The decimal mark."),
     "encoding": (str, "The text encoding."),
@@ -29,7 +35,11 @@ _READING = {
 def _loaded(trace: str | None, reading: dict[str, Any]) -> Trace | str | None:
     if reading and (trace is None or trace in BUILT_IN):
         raise ValueError(f"--{next(iter(reading)).replace('_', '-')} applies to a trace file; give one with --trace")
-    return trace if trace is None or trace in BUILT_IN else read_trace(trace, **reading)
+    where: dict[str, list[str]] = {}
+    for pair in reading.pop("where", ()):
+        column, value = split_pair(pair, "--where")
+        where.setdefault(column, []).append(value)
+    return trace if trace is None or trace in BUILT_IN else read_trace(trace, where=where or None, **reading)
 
 
 def reads_trace(command: Callable[..., None]) -> Callable[..., None]:
