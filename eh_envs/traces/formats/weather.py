@@ -11,7 +11,7 @@ import pandas as pd
 
 from eh_envs.arrays import Array
 from eh_envs.traces.formats import services
-from eh_envs.traces.formats.calendars import typical_year
+from eh_envs.traces.formats.calendars import typical_year, without_years
 from eh_envs.traces.formats.delimited import text_table
 from eh_envs.traces.formats.tables import read_table
 from eh_envs.traces.readings import Hints, Readings, find_column, listed, option, warn
@@ -29,8 +29,8 @@ _ALIASES = {
 _PARTS = r"g[bdr]\(i\)"  # PVGIS may split the irradiance on the panel into beam, diffuse and reflected
 _DEFAULTS = (*_ALIASES["ghi"], r"g\(i\)", _PARTS, "ac system output.*", "p")
 _TIME_LABELS = re.compile(r"year|month|day|doy|hour|minute|date \(.*|time( ?\(.*)?|[a-z]{1,2}st", re.IGNORECASE)
-# A total, or lines in which no cell is a number.
-_NOTES = re.compile(rb'(?im)(\n(?:[ "]*total|(?!(?:.*[,;\t|])?[ "]*-?\d[\d.]*[ "]*(?:[,;\t|]|$))).*)*+\Z')
+# A total, or lines that neither begin with a digit nor have a cell that is a number.
+_NOTES = re.compile(rb'(?im)(\n(?:[ "]*total|(?![ "]*-?\d|.*[,;\t|][ "]*-?\d[\d.]*[ "]*(?:[,;\t|]|$))).*)*+\Z')
 _LARGEST_FOR_PVLIB = 20_000_000  # bytes of a plain table, which the general reader takes faster
 
 
@@ -50,7 +50,9 @@ def read_weather(content: bytes, hints: Hints) -> Readings | None:
     for kind in _FORMATS:
         start = re.search(b'(?im)^[ "]*' + kind.start.replace(",", '[ "]*[,;\t|][ "]*').encode(), head)
         if start and kind.title in head.lower():
-            return _read(kind, content, start.start(), hints)
+            readings = _read(kind, content, start.start(), hints)
+            # NSRDB leaves out 29 February unless it is asked for, and that is no gap.
+            return replace(readings, times=without_years(readings.times)) if readings.format == "NSRDB" else readings
     return None
 
 

@@ -48,6 +48,14 @@ def test_a_typical_year_is_joined(read, name, years):
     assert_sun(read(getattr(harvests, name)(start=datetime(2001, 2, 26), years=years)))
 
 
+def test_nsrdb_leaves_out_the_leap_day(read):
+    assert_sun(read(harvests.nsrdb(start=datetime(2001, 2, 26), years={2: 2020, 3: 2020})))
+
+
+def test_the_last_rows_are_not_taken_for_notes(read):
+    assert_sun(read(lines("time(UTC),G(h)", "{:%Y%m%d:%H%M},{:.3E}".format)))
+
+
 def test_a_whole_pvgis_year(read):
     values = (SUN * 61)[:8760]
     years = dict(enumerate([2018, 2008, 2009, 2013, 2008, 2006, 2011, 2010, 2020, 2006, 2007, 2016], 1))
