@@ -7,7 +7,7 @@ lap's length bounds the long-run reward of every policy.
 import numpy as np
 
 from eh_baselines.markov import laps
-from eh_baselines.single_node.problem import Problem, check_chain_size
+from eh_baselines.single_node.problem import Problem, check_chain_size, without_source
 from eh_envs.arrays import Array
 from eh_envs.single_node.model import SingleNodeModel
 
@@ -18,7 +18,7 @@ def _backup_work(model: SingleNodeModel) -> int:
 
 def check(model: SingleNodeModel) -> None:
     laps.check_lap_work(model, _backup_work(model))
-    check_chain_size(model)
+    check_chain_size(without_source(model))
 
 
 def is_slow(model: SingleNodeModel) -> bool:
@@ -26,9 +26,7 @@ def is_slow(model: SingleNodeModel) -> bool:
 
 
 def clairvoyant(model: SingleNodeModel) -> float:
-    problem = Problem(
-        model.fitted().replace(harvest_laws=[[0, 1]], scenario_transitions=None, channel_gains=model.gains)
-    )
+    problem = Problem(without_source(model))
     mixing = np.kron(problem.outer_chain, np.eye(problem.modes)).T
     earned = problem.context_success[:, :, None] * model.rewards
     levels, harvests = np.arange(problem.levels), model.replay.whole_quanta

@@ -16,6 +16,7 @@ from eh_baselines.single_node import (
     memoryless,
     perfect_soc,
     simple,
+    time_of_day,
 )
 from eh_baselines.single_node.problem import check_chain_size
 
@@ -38,6 +39,14 @@ baseline("exhaustive", exhaustive.exhaustive, sees=PRESENT, check=exhaustive.che
 baseline("memoryless", memoryless.memoryless, sees=PRESENT, check=local_search.check, slow=memoryless.is_slow)
 baseline("map", filtering.most_likely_level, sees=PAST, uses=HISTORY, check=filtering.check)
 baseline("belief", belief.belief, sees=PAST, uses=HISTORY, check=belief.check, slow=belief.is_slow)
+baseline(
+    "time-of-day",
+    time_of_day.time_of_day,
+    sees=PAST,
+    uses=HISTORY,
+    check=time_of_day.check,
+    slow=time_of_day.is_slow,
+)
 baseline("perfect-soc", perfect_soc.perfect_soc, sees="the exact battery", uses={EXACT_STATE})
 
 bound(

@@ -17,7 +17,7 @@ from eh_envs.single_node.model import SingleNodeModel
 
 MAX_LEVELS = 2_001
 # Keeps the filter alive when a trace, a misjudged scenario or a reset option defies the model.
-_DOUBT = 1e-12
+DOUBT = 1e-12
 
 
 @vectorized
@@ -82,7 +82,7 @@ class FilteringPolicy(Policy[SingleNodeModel]):
             scenarios = seen.context // self._modes % self._scenarios
             beliefs = _after_harvest(self.level_left(state, seen), scenarios, self.model.harvest_matrix)
         beliefs[starts] = self._prior
-        beliefs = (beliefs + _DOUBT) * self._likelihood[seen.reading]
+        beliefs = (beliefs + DOUBT) * self._likelihood[seen.reading]
         beliefs /= np.maximum(beliefs.sum(axis=1, keepdims=True), 1e-300)
         return self.model.action_of_index(self.choose(beliefs, seen)), (beliefs, seen.context)
 
@@ -96,8 +96,12 @@ class MapPolicy(FilteringPolicy):
         return self._choices[beliefs.argmax(axis=1), seen.context, seen.channel]
 
 
-def check(model: SingleNodeModel) -> None:
+def check_levels(model: SingleNodeModel) -> None:
     check_size("battery levels to track", model.capacity + 1, MAX_LEVELS, "use a larger energy quantum")
+
+
+def check(model: SingleNodeModel) -> None:
+    check_levels(model)
     check_chain_size(model)
 
 

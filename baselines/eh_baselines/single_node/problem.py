@@ -45,6 +45,11 @@ def check_chain_size(model: SingleNodeModel) -> None:
     check_size("operations to evaluate a policy", chain_work(model), MAX_CHAIN_WORK, advice)
 
 
+def without_source(model: SingleNodeModel) -> SingleNodeModel:
+    """The same battery, gauge and channel with a stand-in harvest, for solvers that bring their own."""
+    return model.fitted().replace(harvest_laws=[[0, 1]], scenario_transitions=None, channel_gains=model.gains)
+
+
 def shift_matrix(law: Array, levels: int, direction: int) -> sparse.csr_array:
     """[level, next level] when an amount with this law is added (+1) or taken (−1), within the battery."""
     amounts = law.nonzero()[0]
