@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL = -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo test test-ray test-rllib test-install benchmark leaderboard
+.PHONY: install demo test test-floors test-ray test-rllib test-install benchmark leaderboard
 
 install: .venv/installed
 
@@ -20,6 +20,16 @@ test: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The tests, on the lowest versions that pyproject.toml allows.
+.venv-floors/installed: pyproject.toml constraints.txt scripts/floors
+	$(PYTHON) -m venv --clear .venv-floors
+	.venv-floors/bin/python scripts/floors > .venv-floors/floors.txt
+	.venv-floors/bin/python $(PIP_INSTALL) -c .venv-floors/floors.txt -e '.[dev]'
+	touch $@
+
+test-floors: .venv-floors/installed
+	.venv-floors/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # Ray's tests run in a network namespace that has only loopback (Linux).
 test-ray: install
