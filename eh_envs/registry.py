@@ -3,15 +3,17 @@
 import functools
 import importlib
 import importlib.metadata
+import os
 import warnings
 from typing import Any
 
 import gymnasium
+import numpy as np
 import pettingzoo  # type: ignore[import-untyped]
 
 from eh_envs.family import FAMILIES, Family
 from eh_envs.model import Model
-from eh_envs.parameters import did_you_mean
+from eh_envs.parameters import Parameters, did_you_mean
 
 PLUGIN_GROUP = "eh_envs.plugins"
 _ENTRY_POINT = "eh_envs.views.single:HarvestEnv"
@@ -32,11 +34,24 @@ def model_class(family: str) -> type[Model]:
     return FAMILIES[family].model
 
 
+def plain_kwargs(value: Any) -> Any:
+    """The same keywords, with traces, paths and NumPy values as JSON can hold them."""
+    if isinstance(value, dict):
+        return {name: plain_kwargs(item) for name, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(item if type(item) is float else plain_kwargs(item) for item in value)
+    if isinstance(value, Parameters) and not isinstance(value, Model):
+        return value.to_dict()
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, **parameters: Any) -> None:
     """Register a family with these defaults in Gymnasium and, if it has many agents, in PettingZoo."""
     if family not in FAMILIES:
         raise ValueError(f"unknown family {family!r}; choose from {', '.join(FAMILIES)}")
-    kwargs = {"family": family, **parameters}
+    kwargs = {"family": family, **plain_kwargs(parameters)}
     gymnasium.register(
         task_id,
         entry_point=_ENTRY_POINT,
@@ -52,6 +67,9 @@ def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, *
         limit = max_episode_steps
         pettingzoo.register("parallel", task_id, f"{views}:HarvestParallelEnv", max_cycles=limit, kwargs=kwargs)
         pettingzoo.register("aec", task_id, f"{views}:HarvestAECEnv", max_cycles=limit, kwargs=kwargs)
+        # PettingZoo has no "module:" prefix, and `register` refuses one. So that one id serves both libraries:
+        for registry in (pettingzoo.parallel_registry, pettingzoo.aec_registry):
+            registry[f"eh_envs:{task_id}"] = registry[task_id]
 
 
 @functools.cache

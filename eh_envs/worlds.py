@@ -20,6 +20,8 @@ from eh_envs.scene import Scene
 MAX_WORLDS = 10_000_000
 MAX_BATCH_BYTES = 4 * 2**30
 MAX_SEED = 2**63 - 1
+# A Box action may lie this far outside [-1, 1], where rescaling in float32 can put it. It counts as the edge.
+BOX_SLACK = 1e-4
 
 ModelType = TypeVar("ModelType", bound=Model)
 
@@ -146,8 +148,16 @@ class Worlds(ABC, Generic[ModelType]):
         """Play one slot in every world. Returns fresh observations and rewards."""
         observations, rewards = np.empty(self.observation_shape, np.float32), np.empty(self.count)
         if not self.advance_into(self.kernel_actions(actions), observations, rewards):
-            raise self.action_error(actions)
+            inside = self.rounded_inside(self.kernel_actions(actions))
+            if not self.advance_into(inside, observations, rewards):
+                raise self.action_error(actions)
         return observations, rewards
+
+    def rounded_inside(self, actions: Array) -> Array:
+        """Box actions that only rounding has put outside, moved to the edge. Any other is an error."""
+        if not isinstance(self.action_space, spaces.Box) or not (np.abs(actions) <= 1 + BOX_SLACK).all():
+            raise self.action_error(actions)
+        return actions.clip(-1, 1)
 
     def kernel_actions(self, actions: Any) -> Array:
         """Check shape and type; the kernel checks the range."""
@@ -169,7 +179,7 @@ class Worlds(ABC, Generic[ModelType]):
     def action_error(self, actions: Any) -> ValueError:
         space, array = self.action_space, np.asarray(actions)
         if isinstance(space, spaces.Box):
-            outside = ~(np.abs(array) <= 1)
+            outside = ~(np.abs(array.astype(np.float64)) <= 1 + BOX_SLACK)
         else:
             outside = (array < 0) | (array >= self.model.agent_action_space().n)  # type: ignore[attr-defined]
         world, *entry = np.argwhere(outside)[0]

@@ -70,6 +70,15 @@ def test_an_example_runs(name, monkeypatch, capsys):
     assert re.search(r"\d\.\d{4}", capsys.readouterr().out)
 
 
+@pytest.mark.usefixtures("_sandbox")
+def test_the_supersuit_example_trains_on_eight_seeded_worlds(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["supersuit_ppo", "0"])
+    monkeypatch.setattr("eh_agents.compare", lambda *_: None)
+    path = str(ROOT / "examples" / "supersuit_ppo.py")
+    first, again = (runpy.run_path(path)["env"].reset().reshape(8, -1) for _ in range(2))
+    assert len({world.tobytes() for world in first}) == 8 and (first == again).all()
+
+
 def test_the_example_algorithm_beats_round_robin(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     model = make_model("EH/Scheduling-v0")

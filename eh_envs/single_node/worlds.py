@@ -63,7 +63,7 @@ class SingleNodeWorlds(Worlds[SingleNodeModel]):
         if not self.model.continuous:
             return checked
         if not (np.abs(checked) <= 1).all():
-            raise self.action_error(actions)
+            checked = self.rounded_inside(checked)
         return self.model.action_index(checked)
 
     def hidden_state(self) -> Array:

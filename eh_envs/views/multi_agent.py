@@ -25,6 +25,8 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):  # type: ignore[misc]
     So does None here, but `pettingzoo.make` takes None to mean the task's own limit.
     """
 
+    _np_random: np.random.Generator | None = None
+
     def __init__(
         self, family: str, max_cycles: int | None = None, render_mode: str | None = None, **parameters: Any
     ) -> None:
@@ -47,6 +49,18 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):  # type: ignore[misc]
         self._worlds.start(0)
         self.state_space = spaces.Box(0.0, 1.0, self.state().shape, np.float32)
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """As in Gymnasium. Setting it seeds the episodes from the next one on."""
+        if self._np_random is None:
+            self._np_random = np.random.default_rng()
+        return self._np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._worlds.seed(_FIRST, generator.integers(MAX_SEED, size=1))
+        self._np_random, self._seeded = generator, True
+
     # Each agent's space has its own generator, and is made on first use: a thousand nodes' would be large.
     def observation_space(self, agent: str) -> spaces.Box:
         if agent not in self._observation_spaces:
@@ -64,9 +78,11 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):  # type: ignore[misc]
         levels = self._worlds.start_levels(options)
         if seed is not None:
             self._worlds.seed(_FIRST, [check_count("seed", seed, 0, MAX_SEED)])
+            self._np_random, self._seeded = np.random.default_rng(seed), True
         elif not self._seeded:
+            # Afresh each time, or the copies that SuperSuit makes of a used env would all be one world.
             self._worlds.seed(_FIRST, np.random.default_rng().integers(MAX_SEED, size=1))
-        self._seeded, self._cycle = True, 0
+        self._cycle = 0
         self._worlds.restart(_FIRST, levels)
         self.agents = self.possible_agents[:]
         if self.render_mode == "human":
@@ -154,6 +170,14 @@ class HarvestAECEnv(parallel_to_aec_wrapper[str, Array, Any]):  # type: ignore[m
         super().__init__(HarvestParallelEnv(**kwargs))
         self.model = self.env.model
         self.agents: list[str] = []
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        return self.env.np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self.env.np_random = generator
 
     @property
     def max_cycles(self) -> int | None:

@@ -20,6 +20,8 @@ class HarvestVecEnv(VecEnv):
 
     With `credit="difference"` a node's reward is the team's, less what the team would have earned in that
     slot had the node stayed silent. It is a training signal with far less noise, and never a score.
+
+    `evaluate_policy` takes each row for an env, so it counts one world's episode once a node.
     """
 
     def __init__(
@@ -38,7 +40,6 @@ class HarvestVecEnv(VecEnv):
         if credit not in ("team", "difference") or (credit == "difference" and not self.shared):
             raise ValueError(f"credit={credit!r}: must be 'team', or 'difference' where nodes share a policy")
         self.model, self.credit, self.render_mode = model, credit, render_mode
-        self.metadata = METADATA
         self._screen = Screen(render_mode)
         self._worlds = model.make_worlds(worlds)
         self._episodes = Episodes(self._worlds, max_episode_steps)
@@ -52,6 +53,7 @@ class HarvestVecEnv(VecEnv):
             model.agent_observation_space() if self.shared else model.observation_space(),
             model.agent_action_space() if self.shared else model.action_space(),
         )
+        self.metadata = {**METADATA}  # only now, since the base class writes its own
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """World i gets `seed + i` at the next reset."""

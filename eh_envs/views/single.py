@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from eh_envs.arrays import Array
 from eh_envs.registry import model_class
+from eh_envs.views.attributes import GymnasiumAttributes
 from eh_envs.views.screen import METADATA, Screen
 from eh_envs.worlds import MAX_SEED, check_count
 
@@ -15,7 +16,7 @@ _FIRST = np.zeros(1, np.int64)
 _WHOLE_NUMBERS = frozenset([int, np.int64, np.int32])
 
 
-class HarvestEnv(gymnasium.Env[Array, Any]):
+class HarvestEnv(GymnasiumAttributes, gymnasium.Env[Array, Any]):
     """One world. `gymnasium.make` adds the time limit."""
 
     metadata = METADATA
@@ -57,7 +58,7 @@ class HarvestEnv(gymnasium.Env[Array, Any]):
             actions = worlds.kernel_actions([action])
         observations = np.empty(self._shape, np.float32)
         if not worlds.advance_into(actions, observations, self._reward):
-            raise worlds.action_error(actions)
+            observations, self._reward = worlds.advance(actions)  # which explains, or forgives rounding
         if self.render_mode == "human":
             self.render()
         terminated = self._terminates and bool(worlds.terminated()[0])

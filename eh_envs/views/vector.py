@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from eh_envs.arrays import Array
 from eh_envs.registry import model_class
+from eh_envs.views.attributes import GymnasiumAttributes
 from eh_envs.views.episodes import Episodes
 from eh_envs.views.screen import METADATA, Screen
 from eh_envs.worlds import MAX_SEED, check_count
@@ -25,7 +26,7 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
         raise ValueError(f"autoreset_mode={mode!r}: choose from {choices}") from None
 
 
-class HarvestVectorEnv(VectorEnv[Array, Array, Array]):
+class HarvestVectorEnv(GymnasiumAttributes, VectorEnv[Array, Array, Array]):
     """World i of a run seeded s is the single env seeded s + i."""
 
     def __init__(

@@ -25,6 +25,10 @@ def make_vec_env(
     Where there are many nodes, each is a row and all share one policy, unless `central`. They get the team's
     reward, or with `credit="difference"` what their own sending added to it. `max_episode_steps=-1` lifts the
     task's time limit.
+
+    Stable-Baselines3 takes each row for an env of its own. So `evaluate_policy` and the monitor count one world's
+    episode once a node: with 10 nodes, `n_eval_episodes=10` is a single episode, whose spread is 0. Ask for
+    `n_envs` × nodes × the episodes that each world should play, or score with `eh_agents.evaluate`.
     """
     require("stable_baselines3", "train")
     from stable_baselines3.common.vec_env import VecMonitor
@@ -39,4 +43,6 @@ def make_vec_env(
     )
     if seed is not None:
         env.seed(seed)
-    return VecMonitor(env)
+    monitored = VecMonitor(env)
+    monitored.metadata = env.metadata  # a wrapper writes its own, without the frame rate
+    return monitored
