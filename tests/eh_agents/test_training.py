@@ -10,8 +10,11 @@ import torch
 from stable_baselines3 import PPO
 
 import eh_baselines
-from eh_agents import evaluate, load_run, resume, train
+from eh_agents import Run, evaluate, load_run, resume, train
+from eh_agents.training.outside import train_outside
+from eh_agents.training.start import plan_run
 from eh_baselines.scoring.simulation import MAX_RUN_SEED, SEED_SPACING, scoring_seed
+from eh_envs import make_model
 
 TINY = {"steps": 1024, "rows": 8, "curve_points": 0}
 OFF_POLICY = {**TINY, "steps": 256, "learning_starts": 64, "batch_size": 32}
@@ -57,6 +60,55 @@ def test_a_run_opens_whole_and_resumes(tmp_path, task, algorithm, settings, othe
     longer = resume(tmp_path / "run", steps=2 * run.record.steps_done)
     assert load_run(tmp_path / "run").agent.num_timesteps == longer.record.steps_done >= 2 * run.record.steps_done
     assert not torch.equal(weights(longer), weights(run))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "settings", "learned"),
+    [
+        ("sac", {}, ["log_ent_coef", "_n_updates"]),
+        ("sac", {"ent_coef": "0.3"}, ["_n_updates"]),
+        ("dqn", {}, ["exploration_rate", "_n_calls", "_n_updates", "_current_progress_remaining"]),
+    ],
+)
+def test_loading_keeps_what_was_learned_outside_the_networks(tmp_path, algorithm, settings, learned):
+    options = {"settings": {**OFF_POLICY, **settings}, "folder": tmp_path, "continuous": algorithm == "sac"}
+    run = train("EH/SingleNode-v0", algorithm, **options)
+    loaded, fresh = load_run(tmp_path).agent, Run(run.record, None).agent
+    for name in learned:
+        assert getattr(loaded, name) == getattr(run.agent, name) != getattr(fresh, name)
+    if "log_ent_coef" in learned:
+        assert loaded.ent_coef_optimizer.param_groups[0]["params"][0] is loaded.log_ent_coef
+
+
+@pytest.mark.parametrize("task", ["SingleNode", "RandomAccess", "SyncAccess", "Scheduling"])
+@pytest.mark.parametrize("algorithm", ["ppo", "recurrent-ppo", "dqn"])
+def test_every_tensor_of_a_policy_moves_with_it(task, algorithm):
+    policy = Run(plan_run(f"EH/{task}-v0", algorithm, 0, False, {"rows": 2}, {}), None).agent.policy.to("meta")
+    loose = [one for module in policy.modules() for one in vars(module).values() if torch.is_tensor(one)]
+    assert not loose and {one.device.type for one in policy.buffers()} == {"meta"}
+
+
+@pytest.mark.parametrize(
+    ("name", "task", "settings"),
+    [
+        ("ARS", "EH/Scheduling-v0", {"n_delta": 1}),
+        ("ARS", "EH/SyncAccess-v0", {"n_delta": 1, "episode_slots": 20}),
+        ("RecurrentPPO", "EH/Scheduling-v0", {"rows": 2, "n_steps": 16, "batch_size": 32, "n_epochs": 1}),
+    ],
+)
+def test_an_outside_class_gets_the_policy_and_the_episodes_that_it_needs(name, task, settings):
+    agent = train_outside(f"sb3_contrib:{name}", make_model(task), False, 0, {"steps": 32, **settings})
+    assert 32 <= agent.num_timesteps <= 500
+    assert evaluate(agent, task, worlds=2, slots=20).value >= 0
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "words"),
+    [("sb3_contrib:ARS", {"episode_slots": -1}, "episode_slots=-1"), ("sb3_contrib:TQC", {}, "refuses this task")],
+)
+def test_an_outside_class_that_cannot_run_says_why(name, settings, words):
+    with pytest.raises(ValueError, match=words):
+        train_outside(name, make_model("EH/Scheduling-v0"), False, 0, settings)
 
 
 def test_a_seed_fixes_the_run_and_owns_its_worlds():

@@ -15,13 +15,22 @@ _FIRST_CENTRE = -0.4
 _TURN_WEIGHT = 0.3
 
 
+def _keep(module: nn.Module, **constants: Tensor) -> None:
+    """Buffers follow a model to another device or type. These follow from the settings, so no checkpoint holds them."""
+    for name, constant in constants.items():
+        module.register_buffer(name, constant, persistent=False)
+
+
 class CentredFeatures(BaseFeaturesExtractor):
     """Spreads entries in [0, 1] over [−2, 2]. A utility, which has mean 1 and a long tail, is only shifted."""
+
+    scale: Tensor
+    shift: Tensor
 
     def __init__(self, observation_space: spaces.Box) -> None:
         super().__init__(observation_space, observation_space.shape[0])
         unit = torch.as_tensor(observation_space.high == 1)
-        self.scale, self.shift = torch.where(unit, 4.0, 1.0), torch.where(unit, -2.0, -1.0)
+        _keep(self, scale=torch.where(unit, 4.0, 1.0), shift=torch.where(unit, -2.0, -1.0))
 
     def forward(self, observations: Tensor) -> Tensor:
         return torch.addcmul(self.shift, observations, self.scale)
@@ -30,10 +39,13 @@ class CentredFeatures(BaseFeaturesExtractor):
 class OrdinalHead(nn.Module):
     """A Gaussian over actions at ordered `places` in [−1, 1], so that what is learned of one helps its neighbours."""
 
+    places: Tensor
+
     def __init__(self, inputs: int, heads: int, places: Tensor, spread: float, least_spread: float) -> None:
         super().__init__()
         self.shape = nn.Linear(inputs, 2 * heads)
-        self.places, self.spread, self.least_spread = places, spread, least_spread
+        self.spread, self.least_spread = spread, least_spread
+        _keep(self, places=places)
         self.shape.weight.data *= 0.01
         self.shape.bias.data = torch.tensor([_FIRST_CENTRE] * heads + [0.0] * heads)
 
@@ -46,9 +58,12 @@ class OrdinalHead(nn.Module):
 class ShortcutBody(MlpExtractor):
     """The actor's last layer gets some `columns` of the observation too."""
 
+    columns: Tensor
+
     def __init__(self, features: int, hidden: list[int], columns: list[int]) -> None:
         super().__init__(features, hidden, nn.Tanh, "cpu")
-        self.columns, self.latent_dim_pi = torch.tensor(columns), self.latent_dim_pi + len(columns)
+        self.latent_dim_pi += len(columns)
+        _keep(self, columns=torch.tensor(columns))
 
     def forward_actor(self, features: Tensor) -> Tensor:
         return torch.cat([self.policy_net(features), features[..., self.columns]], dim=-1)

@@ -6,11 +6,14 @@ The attribute is a Stable-Baselines3 class, or a function `(env, seed, steps) ->
 import importlib
 from typing import Any
 
+from eh_agents.training.runs import require_trainer
 from eh_agents.training.vec_env import make_vec_env
 from eh_baselines.scoring.simulation import SEED_SPACING
 from eh_envs.model import Model
+from eh_envs.worlds import check_count
 
 DEFAULTS = {"steps": 200_000, "rows": 32}
+_EPISODE_SLOTS = 250
 
 
 def is_outside(algorithm: str) -> bool:
@@ -25,18 +28,45 @@ def find_trainer(algorithm: str) -> Any:
         raise ValueError(f"cannot load the algorithm {algorithm!r}: {error}") from None
 
 
+def _learns_from_episodes(trainer: Any) -> bool:
+    """An SB3 class that, like ARS, is built on neither rollouts nor replay waits for episodes to end."""
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+    from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+
+    is_sb3 = isinstance(trainer, type) and issubclass(trainer, BaseAlgorithm)
+    return is_sb3 and not issubclass(trainer, OnPolicyAlgorithm | OffPolicyAlgorithm)
+
+
+def _flat_policy(trainer: Any) -> str:
+    """The class's own name for its policy on flat observations, such as RecurrentPPO's MlpLstmPolicy."""
+    names = [name for name in getattr(trainer, "policy_aliases", ()) if name.startswith("Mlp")]
+    return min(names, key=len, default="MlpPolicy")
+
+
 def train_outside(algorithm: str, model: Model, central: bool, seed: int, settings: dict[str, Any]) -> Any:
-    """Settings other than `steps` and `rows` are passed on as keywords."""
+    """Settings other than `steps`, `rows` and `episode_slots` are passed on as keywords."""
+    require_trainer()
+    from eh_agents.training.loop import one_thread
+
     trainer, options = find_trainer(algorithm), {**DEFAULTS, **settings}
-    steps, worlds = options.pop("steps"), max(1, round(options.pop("rows") / (1 if central else model.agents)))
-    env = make_vec_env(model, worlds, central=central, max_episode_steps=-1)
+    steps, rows, episodic = options.pop("steps"), options.pop("rows"), _learns_from_episodes(trainer)
+    if episodic and rows == DEFAULTS["rows"]:
+        rows = 1  # it reads one row's return, and would spend its steps on the others for nothing
+    limit = options.pop("episode_slots", _EPISODE_SLOTS if episodic else -1)
+    if episodic or limit != -1:
+        check_count("episode_slots", limit, 1)
+    worlds = max(1, round(rows / (1 if central else model.agents)))
+    env = make_vec_env(model, worlds, central=central, max_episode_steps=limit)
     view: Any = env.unwrapped
     # A trainer seeds its env with the run's seed, and neighbouring runs would then share worlds.
     view.seed = lambda seed=None, plain=view.seed: plain(None if seed is None else SEED_SPACING * seed)
     env.seed(seed)
-    from eh_agents.training.loop import one_thread
-
     with one_thread():
-        if hasattr(trainer, "learn"):
-            return trainer(options.pop("policy", "MlpPolicy"), env, seed=seed, **options).learn(steps)
-        return trainer(env, seed, steps, **options)
+        if not hasattr(trainer, "learn"):
+            return trainer(env, seed, steps, **options)
+        try:
+            agent = trainer(options.pop("policy", _flat_policy(trainer)), env, seed=seed, **options)
+        except AssertionError as error:
+            raise ValueError(f"{algorithm} refuses this task or these settings: {error}") from None
+        return agent.learn(steps)

@@ -23,6 +23,8 @@ from eh_envs.registry import model_class
 
 FORMAT = 1
 RECORD, CHECKPOINT, CURVE = "run.json", "checkpoint.zip", "curve.csv"
+# What learning changes outside the networks. DQN's `_n_calls` times its target network's updates.
+_COUNTERS = ("exploration_rate", "_n_calls", "_n_updates", "_episode_num", "_current_progress_remaining")
 _PACKAGES = ("eh-envs", "gymnasium", "numba", "numpy", "sb3-contrib", "stable-baselines3", "torch")
 
 
@@ -75,7 +77,7 @@ class Run:
 
     @property
     def agent(self) -> Any:
-        """The Stable-Baselines3 model. It is rebuilt from the settings, and only tensors are read from disk."""
+        """The Stable-Baselines3 model. It is rebuilt from the settings, and only numbers are read from disk."""
         if self._agent is None:
             require_trainer()
             from eh_agents.training.agents import make_agent
@@ -116,10 +118,17 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 
 def _restore(agent: Any, checkpoint: Path) -> None:
+    from stable_baselines3.common.save_util import load_from_zip_file
+
     try:
         with zipfile.ZipFile(checkpoint) as archive:
-            agent.num_timesteps = json.loads(archive.read("data"))["num_timesteps"]
-        agent.set_parameters(str(checkpoint), device="cpu")
+            data = json.loads(archive.read("data"))
+        agent.num_timesteps = data["num_timesteps"]
+        vars(agent).update({name: data[name] for name in _COUNTERS if type(data.get(name)) in (int, float)})
+        _, states, tensors = load_from_zip_file(checkpoint, load_data=False, device="cpu")
+        agent.set_parameters(states, device="cpu")
+        for name in agent._get_torch_save_params()[1]:  # SAC's entropy coefficient
+            getattr(agent, name).data.copy_((tensors or {})[name])
     except (OSError, zipfile.BadZipFile, KeyError, ValueError, RuntimeError) as error:
         raise ValueError(f"{checkpoint} is missing, damaged or from other settings: {error}".splitlines()[0]) from None
 
