@@ -70,6 +70,10 @@ def _highest(model: RandomAccessModel, arrivals: Array, shares: Array, starts: l
     return max((_climb(model, arrivals, shares, start) for start in starts), key=lambda peak: peak.value)
 
 
+def is_slow(model: RandomAccessModel) -> bool:
+    return model.capacity > 5000
+
+
 def global_optimum(model: RandomAccessModel) -> Solution:
     """Eq. 23, which treats each scenario as if it lasted for ever."""
     starts, peaks = _starts(model), []

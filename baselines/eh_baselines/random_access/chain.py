@@ -15,6 +15,12 @@ def check_chain_size(model: RandomAccessModel) -> None:
     check_size("entries in a node's chain", entries, MAX_CHAIN_ENTRIES, "use fewer scenarios or a smaller capacity")
 
 
+def check_scored_chain(model: RandomAccessModel) -> None:
+    """For a policy that needs the chain only to be scored, which on a trace it does not."""
+    if not model.replays_trace:
+        check_chain_size(model)
+
+
 class NodeChain:
     """`arrivals[s, b, s′]` is the chance of b quanta before the node's next turn, which it meets in scenario s′."""
 

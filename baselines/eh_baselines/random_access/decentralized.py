@@ -12,6 +12,7 @@ The search for good fees affects how tight the bound is, and never whether it ho
 
 import numpy as np
 
+from eh_baselines.errors import check_size
 from eh_baselines.random_access.chain import check_chain_size
 from eh_baselines.random_access.fees import Fees, blend
 from eh_baselines.random_access.laps import check_lap_size, lap_entries
@@ -19,6 +20,7 @@ from eh_baselines.random_access.paid_node import ChainNode, TraceNode
 from eh_envs.arrays import Array
 from eh_envs.random_access.model import RandomAccessModel
 
+MAX_CHAIN_WORK = 5e8
 _ROUNDS = 90
 _NEW_FEES = 8
 _PACE = 0.6
@@ -31,6 +33,8 @@ def check(model: RandomAccessModel) -> None:
         check_lap_size(model.replay, model.capacity)
     else:
         check_chain_size(model)
+        work = (model.capacity + 1) * len(model.scenario_matrix) ** 3
+        check_size("battery levels × scenarios³", work, MAX_CHAIN_WORK, "use fewer scenarios, or 'genie'")
 
 
 def is_slow(model: RandomAccessModel) -> bool:

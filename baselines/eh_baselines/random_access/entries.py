@@ -1,31 +1,44 @@
 """The collision channel's baselines and bounds."""
 
+from collections.abc import Callable
 from functools import partial
 
 from eh_baselines.core.access import CLOCK, MEMORY, NOTHING
 from eh_baselines.core.entries import Entries
 from eh_baselines.random_access import ascent, bounds, decentralized, simple, sne, tdma, time_of_day
-from eh_baselines.random_access.chain import check_chain_size
+from eh_baselines.random_access.chain import check_scored_chain
+from eh_baselines.random_access.limits import Limits, across_scenarios, within_each_scenario
+from eh_baselines.solution import Solution
 
 ENTRIES = Entries()
-baseline = partial(ENTRIES.baseline, sees="its battery, packet and scenario", check=check_chain_size)
 bound = partial(ENTRIES.bound, sees="every policy")
 
-baseline("random", simple.random, sees="nothing")
-baseline("network-balanced", simple.network_balanced, sees="its packet")
-baseline("energy-balanced", simple.energy_balanced, sees="its packet and scenario")
-baseline("heuristic", simple.heuristic, sees="its packet and scenario")
-baseline("sne", sne.sne)
-baseline("global-optimum", ascent.global_optimum, slow=lambda model: model.capacity > 5000)
-baseline("scenario-aware", ascent.scenario_aware, check=ascent.check_scenario_aware)
+
+def baseline(
+    name: str, solver: Callable[..., Solution], limits: Limits, sees: str = "its battery, packet and scenario"
+) -> None:
+    ENTRIES.baseline(name, solver, sees=sees, check=limits.check, slow=limits.is_slow)
+
+
+scored = partial(Limits, own_check=check_scored_chain)
+baseline("random", simple.random, scored(lambda model: 0.5), "nothing")
+baseline("network-balanced", simple.network_balanced, scored(lambda model: 1 / model.nodes), "its packet")
+baseline(
+    "energy-balanced", simple.energy_balanced, scored(lambda model: model.harvest_probs), "its packet and scenario"
+)
+baseline("heuristic", simple.heuristic, scored(within_each_scenario), "its packet and scenario")
+baseline("sne", sne.sne, scored(within_each_scenario))
+baseline("global-optimum", ascent.global_optimum, scored(within_each_scenario, own_slow=ascent.is_slow))
+baseline("scenario-aware", ascent.scenario_aware, Limits(across_scenarios, ascent.check_scenario_aware, ascent.is_slow))
 baseline(
     "time-of-day",
     time_of_day.time_of_day,
-    sees="its battery, packet, scenario and the time of day",
-    check=time_of_day.check,
-    slow=time_of_day.is_slow,
+    Limits(across_scenarios, time_of_day.check, time_of_day.is_slow),
+    "its battery, packet, scenario and the time of day",
 )
-baseline("tdma", tdma.tdma, sees="its number and a common clock too", uses={CLOCK}, check=tdma.check)
+ENTRIES.baseline(
+    "tdma", tdma.tdma, sees="its number and a common clock too", uses={CLOCK}, check=tdma.check, slow=tdma.is_slow
+)
 
 bound("symmetric", bounds.symmetric, sees="one shared memoryless policy", covers=NOTHING, check=bounds.check_symmetric)
 bound(

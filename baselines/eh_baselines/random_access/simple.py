@@ -4,8 +4,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from eh_baselines.policy import UniformPolicy
+from eh_baselines.random_access.settling import baseline_score
 from eh_baselines.random_access.thresholds import share_above, threshold_solution
-from eh_baselines.random_access.values import Profile, score_profile
+from eh_baselines.random_access.values import Profile
 from eh_baselines.solution import Solution
 from eh_envs.arrays import Array
 from eh_envs.random_access.model import RandomAccessModel
@@ -36,7 +37,8 @@ def heuristic_table(model: RandomAccessModel) -> Array:
 def random(model: RandomAccessModel) -> Solution:
     send = at_every_level(model, 0.5)
     profile = Profile(send, send * model.worth.gain(np.array(1.0)))
-    return Solution.of(UniformPolicy(model), score_profile(profile, model))
+    policy = UniformPolicy(model)
+    return Solution.of(policy, baseline_score(policy, profile))
 
 
 def heuristic(model: RandomAccessModel) -> Solution:

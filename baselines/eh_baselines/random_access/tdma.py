@@ -11,6 +11,7 @@ from eh_baselines.markov.banded import VALUE_LEAK
 from eh_baselines.markov.starts import level_law
 from eh_baselines.policy import Policy, State
 from eh_baselines.random_access.chain import MAX_CHAIN_ENTRIES, NodeChain, slot_arrivals
+from eh_baselines.random_access.scoring import budget
 from eh_baselines.random_access.simple import at_every_level
 from eh_baselines.random_access.thresholds import ThresholdPolicy, share_above
 from eh_baselines.scoring import score_policy
@@ -19,6 +20,7 @@ from eh_envs.arrays import Array
 from eh_envs.random_access.model import RandomAccessModel
 
 _MAX_ITERATIONS = 200
+_MAX_SIMULATED_STEPS = 5e10
 
 
 class TdmaPolicy(Policy[RandomAccessModel]):
@@ -39,9 +41,19 @@ class TdmaPolicy(Policy[RandomAccessModel]):
         return actions, (clock + 1,)
 
 
+def _simulated_steps(model: RandomAccessModel) -> int:
+    plan = budget(model)
+    return plan.worlds * model.nodes * (plan.burn_in + plan.slots) if model.replays_trace else 0
+
+
+def is_slow(model: RandomAccessModel) -> bool:
+    return _simulated_steps(model) > 1e9
+
+
 def check(model: RandomAccessModel) -> None:
     entries = (model.capacity + 1) * (min(model.nodes, model.capacity) + 3) * len(model.scenario_matrix) ** 2
     check_size("entries in a node's chain from turn to turn", entries, MAX_CHAIN_ENTRIES)
+    check_size("steps to simulate", _simulated_steps(model), _MAX_SIMULATED_STEPS, "use fewer nodes")
 
 
 def _chained(first: Array, second: Array, capacity: int) -> Array:

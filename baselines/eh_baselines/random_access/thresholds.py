@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from eh_baselines.policy import Policy, RandomizedPolicy
-from eh_baselines.random_access.values import Profile, score_profile
+from eh_baselines.policy import RandomizedPolicy
+from eh_baselines.random_access.settling import baseline_score
+from eh_baselines.random_access.values import Profile
 from eh_baselines.solution import Solution
 from eh_envs.arrays import Array
 from eh_envs.random_access.model import RandomAccessModel
@@ -41,12 +42,8 @@ class ThresholdPolicy(RandomizedPolicy[RandomAccessModel]):
         return np.column_stack([1 - send, send])
 
 
-def profile_solution(policy: Policy[Any], profile: Profile, contexts: Array | None = None, **report: Any) -> Solution:
-    return Solution.of(policy, score_profile(profile, policy.model, contexts), **report)
-
-
 def threshold_solution(model: RandomAccessModel, send_probs: Array, **report: Any) -> Solution:
     policy = ThresholdPolicy(model, send_probs)
     profile = Profile(policy.send_probs, model.worth.gain(policy.send_probs))
     details = {**report.pop("details", {}), "send_probs": policy.send_probs.tolist()}
-    return profile_solution(policy, profile, details=details, **report)
+    return Solution.of(policy, baseline_score(policy, profile), details=details, **report)

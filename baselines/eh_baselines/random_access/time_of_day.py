@@ -11,8 +11,9 @@ import numpy as np
 
 from eh_baselines.errors import NotApplicableError
 from eh_baselines.random_access.laps import check_lap_size, lap_entries, lap_laws, lap_prices, whole_laps
+from eh_baselines.random_access.settling import baseline_score
 from eh_baselines.random_access.simple import unconstrained_send_prob
-from eh_baselines.random_access.thresholds import ThresholdPolicy, profile_solution, share_above
+from eh_baselines.random_access.thresholds import ThresholdPolicy, share_above
 from eh_baselines.random_access.values import Profile, team_reward, team_slopes
 from eh_baselines.solution import Solution
 from eh_envs.arrays import Array
@@ -92,4 +93,5 @@ def time_of_day(model: RandomAccessModel) -> Solution:
     table = policy.send_probs.reshape(-1, len(model.scenario_matrix), model.capacity + 1)
     profile = Profile(policy.send_probs, model.worth.gain(policy.send_probs))
     contexts = _contexts(model.replay, *table.shape[:2])
-    return profile_solution(policy, profile, contexts, iterations=_STEPS, details={"send_probs": table.tolist()})
+    score = baseline_score(policy, profile, contexts)
+    return Solution.of(policy, score, iterations=_STEPS, details={"send_probs": table.tolist()})
