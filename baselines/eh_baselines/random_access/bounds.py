@@ -14,9 +14,9 @@ from eh_envs.random_access.utility import RARITIES
 
 def check_symmetric(model: RandomAccessModel) -> None:
     if len(model.harvest_probs) > 1:
-        raise NotApplicableError("Proposition 4 rests on eq. 13, and fails with several scenarios; use 'genie'")
+        raise NotApplicableError("Proposition 4 rests on eq. 13, and fails with several scenarios; use 'decentralized'")
     if np.ptp(model.initial_levels) > 0:
-        raise NotApplicableError("nodes that start at different levels need not stay symmetric; use 'genie'")
+        raise NotApplicableError("nodes that start at different levels need not stay symmetric; use 'decentralized'")
 
 
 def symmetric(model: RandomAccessModel) -> float:

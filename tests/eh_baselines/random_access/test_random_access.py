@@ -64,7 +64,7 @@ def test_slow_scenarios_are_not_scored_by_equation_13():
     [{"harvest_prob": (0.1, 0.2), "scenario_transitions": [[0.5, 0.5]] * 2}, {"nodes": 2, "initial_battery": (1, 5)}],
 )
 def test_the_symmetric_bound_is_withheld_where_it_fails(parameters):
-    with pytest.raises(NotApplicableError, match="genie"):
+    with pytest.raises(NotApplicableError, match="decentralized"):
         bound("symmetric", make_model(TASK, **parameters))
 
 
