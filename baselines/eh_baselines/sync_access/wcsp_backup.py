@@ -17,7 +17,8 @@ from eh_envs.stopwatch import Stopwatch
 
 # Costs are scaled to at most 1 and kept to this many decimals. toulbar2's default of 0 gives wrong optima.
 _DECIMALS = 10
-_SECONDS_A_PROBLEM = 5
+# toulbar2's time limit is not used: its timer takes over Ctrl-C for good, and swallows one during a solve.
+_BACKTRACKS = 5_000
 # A WCSP that could gain less than this share of the best reward is not worth building.
 _WORTHWHILE = 1e-7
 
@@ -44,10 +45,14 @@ def solve_wcsp(variables: Variables, payoffs: Array) -> tuple[Array, float]:
         block = payoffs[tuple(slice(*spans[number, 2:]) for number in scope)]
         ceiling, constraints = ceiling + block.max(), constraints + 1
         problem.AddFunction(list(scope), ((block.max() - block) / scale).ravel().tolist())
-    found = problem.Solve(timeLimit=_SECONDS_A_PROBLEM)
+    before, problem.Option.backtrackLimit = problem.Option.backtrackLimit, _BACKTRACKS
+    try:
+        found = problem.Solve()
+    finally:
+        problem.Option.backtrackLimit = before  # the options are the whole process's
     if found is None:
         return np.zeros(len(spans), np.int64), ceiling
-    # After a time-out toulbar2 returns its incumbent with no flag, so the bound comes from the dual.
+    # At its limit toulbar2 returns its incumbent with no flag, so the bound comes from the dual.
     least_cost = max(min(problem.GetDDualBound(), found[1]) - constraints * 10.0**-_DECIMALS, 0.0)
     return np.array(found[0], np.int64), float(ceiling - scale * least_cost)
 

@@ -1,12 +1,14 @@
 import itertools
+import signal
 import sys
 
 import numpy as np
 import pytest
 
 from eh_baselines import ConvergenceWarning, NotApplicableError, bound, solve
+from eh_baselines.sync_access import wcsp_backup
 from eh_baselines.sync_access.exact_backup import ExactBackup
-from eh_baselines.sync_access.occupancy import Dynamics, Points
+from eh_baselines.sync_access.occupancy import Dynamics, Points, Variables
 from eh_baselines.sync_access.wcsp_backup import WcspBackup
 from eh_envs import make_model
 from eh_envs.stopwatch import Stopwatch
@@ -156,6 +158,27 @@ def test_the_plain_external_iteration_reaches_the_same_gain():
     cold = solve("mps", model, max_trials=20, max_iterations=200, warm_start=False)
     assert warm.converged and cold.converged
     assert [cold.value, cold.details["steps"][-1], warm.upper_bound] == pytest.approx([warm.value] * 3, abs=1e-6)
+
+
+def test_ctrl_c_still_works_after_toulbar2():
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        solve("mps-wcsp", small_problem(0), horizon=3)
+        assert signal.getitimer(signal.ITIMER_VIRTUAL) == (0, 0)
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def test_a_wcsp_that_is_cut_short_keeps_its_bound(monkeypatch):
+    variables = Variables(Dynamics(make_model(TASK, action_levels=6)), np.full((2, 9), 1 / 9))
+    payoffs = np.random.default_rng(0).random([len(own.earn) for own in variables.options])
+    actions, optimum = wcsp_backup.solve_wcsp(variables, payoffs)
+    assert variables.value(payoffs, actions) == pytest.approx(optimum, abs=1e-7)
+    monkeypatch.setattr(wcsp_backup, "_BACKTRACKS", 1)
+    actions, upper = wcsp_backup.solve_wcsp(variables, payoffs)
+    assert variables.value(payoffs, actions) <= optimum < upper - 1e-3
 
 
 def test_without_toulbar2_only_its_solver_is_missing(monkeypatch):
