@@ -13,6 +13,16 @@ from eh_envs.arrays import Array
 from eh_envs.sync_access.model import SyncAccessModel
 
 _KEPT_BYTES = 64 * 2**20
+_BATCH = 256
+
+
+def _exits(model: SyncAccessModel, phase: int, slots: int) -> tuple[Array, Array]:
+    """The chance of reaching each slot of a plan, and that the batteries after it are valued by their worth."""
+    reached = timing.survival(timing.sync_chances(model, phase, slots))
+    # An episode that outlives the plan ends at 0, unless the plan was cut short of that.
+    leaving = np.zeros(slots) if model.episodic else reached[:-1] - reached[1:]
+    leaving[-1] += reached[-1] * (not model.episodic or slots == timing.MAX_PLAN_SLOTS)
+    return reached[:-1].copy(), leaving
 
 
 class OnlinePolicy(NodePolicy):
@@ -26,22 +36,22 @@ class OnlinePolicy(NodePolicy):
         return {**vars(self), "_plans": {}}
 
     def plan(self, levels: Array, phase: int) -> Array:
-        key = np.append(levels, phase).tobytes()
+        return self._plan(np.append(levels, phase).astype(np.int64).tobytes())
+
+    def _plan(self, key: bytes) -> Array:
         if key not in self._plans:
             if len(self._plans) * self._slots * self._worth.size > _KEPT_BYTES:
                 self._plans.clear()
-            self._plans[key] = self._search(levels, phase)
+            state = np.frombuffer(key, np.int64)
+            self._plans[key] = self._search(state[:-1], int(state[-1]))
         return self._plans[key]
 
     def _search(self, levels: Array, phase: int) -> Array:
         model, slots, no_joint = self.model, self._slots, np.zeros((self._slots, 0))
         nodes, start = network.network_of(model), network.certain(model, levels)
-        reached = timing.survival(timing.sync_chances(model, phase, slots))
-        # An episode that outlives the plan ends at 0, unless the plan was cut short of that.
-        leaving = np.zeros(slots) if model.episodic else -np.diff(reached)
-        leaving[-1] += reached[-1] * (not model.episodic or slots == timing.MAX_PLAN_SLOTS)
-        payoffs = replies.Payoffs(reached[:-1].copy(), no_joint, leaving[:, None, None] * self._worth)
-        outlook = replies.Payoffs(np.ones(slots), no_joint, np.tile(self._worth, (slots, 1, 1)))
+        reached, leaving = _exits(model, phase, slots)
+        payoffs = replies.Payoffs(reached, no_joint, leaving[:, None, None] * self._worth)
+        outlook = replies.Payoffs(np.ones(slots), no_joint, self._worth[None].repeat(slots, axis=0))
         plans = [replies.greedy_plan(nodes, outlook, start)]
         if self._kicks:
             loud = np.full(start.shape, model.action_levels - 1)
@@ -52,13 +62,14 @@ class OnlinePolicy(NodePolicy):
 
     def choose(self, seen: Seen, rows: Array) -> Array:
         keys = np.column_stack([sync_levels(self.model, rows), (seen.phase - seen.age) % len(self.model.sync_probs)])
-        # The rows of one world come together and share a plan.
-        changes = np.append(True, (keys[1:] != keys[:-1]).any(axis=1))
-        firsts, group, slot = changes.nonzero()[0], changes.cumsum() - 1, plan_slot(seen.age, self._slots)
-        plans = [self.plan(keys[first, :-1], keys[first, -1]) for first in firsts]
-        actions = np.empty(len(rows), np.int64)
-        for batch in range(0, len(plans), 256):
-            here = (group >= batch) & (group < batch + 256)
-            stack = np.array(plans[batch : batch + 256])
-            actions[here] = stack[group[here] - batch, slot[here], seen.node[here], seen.battery[here]]
+        slot = plan_slot(seen.age, self._slots)
+        # The rows of one world come together and share a decision rule.
+        changes = np.append(True, (keys[1:] != keys[:-1]).any(axis=1) | (slot[1:] != slot[:-1]))
+        firsts, group, actions = changes.nonzero()[0], changes.cumsum() - 1, np.empty(len(rows), np.int64)
+        for batch in range(0, len(firsts), _BATCH):
+            own, here = firsts[batch : batch + _BATCH], (group >= batch) & (group < batch + _BATCH)
+            rules = np.array(
+                [self._plan(key.tobytes())[k] for key, k in zip(keys[own], slot[own].tolist(), strict=True)]
+            )
+            actions[here] = rules[group[here] - batch, seen.node[here], seen.battery[here]]
         return actions

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 from eh_baselines.sync_access import network, timing
 from eh_envs.arrays import Array
-from eh_envs.compiling import jit
+from eh_envs.compiling import lean
 from eh_envs.sync_access.model import SyncAccessModel
 
 _GRID = 384
@@ -20,42 +20,53 @@ _ROUNDS = 60
 _CLIMBS = 48
 
 
-@jit
+@lean
+def _add_node(sends: Array, gains: Array, price: float, later: Array, values: Array) -> None:
+    """One step of the DP, with `gains` as shares of the grid's top."""
+    for silence in range(_GRID + 1):
+        for action in range(1, len(sends)):
+            keep, cost = 1 - sends[action], price * sends[action]
+            row, gain = int(silence * keep), silence * gains[action]
+            down = silence * keep - row
+            for earned in range(_GRID + 1):
+                place = min(earned * keep + gain, _GRID)  # only rounding can pass the edge
+                column, right = int(place), place - int(place)
+                upper = (1 - right) * later[row, column] + right * later[row, column + 1]
+                lower = (1 - right) * later[row + 1, column] + right * later[row + 1, column + 1]
+                values[silence, earned] = max(values[silence, earned], upper + down * (lower - upper) - cost)
+
+
 def _surplus_bound(sends: Array, gains: Array, prices: Array) -> float:
     # What is earned never passes the best mean reward of a sent packet, so the grid holds every true state.
     top = max(gains[:, 1].max() / sends[1], 1e-300)
     values = np.outer(np.ones(_GRID + 2), np.arange(_GRID + 2) * (top / _GRID))
-    for node in range(len(gains) - 1, -1, -1):
-        later = values.copy()
-        for silence in range(_GRID + 1):
-            for action in range(1, len(sends)):
-                keep, cost = 1 - sends[action], prices[node] * sends[action]
-                row, down = int(silence * keep), silence * keep % 1.0
-                gain = silence * gains[node, action] / top
-                for earned in range(_GRID + 1):
-                    place = min(earned * keep + gain, _GRID)  # only rounding can pass the edge
-                    column, right = int(place), place - int(place)
-                    upper = (1 - right) * later[row, column] + right * later[row, column + 1]
-                    lower = (1 - right) * later[row + 1, column] + right * later[row + 1, column + 1]
-                    values[silence, earned] = max(values[silence, earned], upper + down * (lower - upper) - cost)
+    for own, price in zip(gains[::-1], prices[::-1], strict=True):
+        _add_node(sends, own / top, price, values.copy(), values)
     return float(values[_GRID, 0])
 
 
-@jit
-def _climb(sends: Array, gains: Array, prices: Array, order: Array, most: int) -> tuple[Array, float]:
-    """A good joint action, by replies in this order that are at first held to `most`. Returns a and its reward."""
-    actions, reward = np.zeros(len(gains), np.int64), 0.0
+@lean
+def _climb(sends: Array, gains: Array, prices: Array, order: Array, most: int, actions: Array) -> float:
+    """Improves a joint action by replies in this order, which are at first held to `most`. Returns its reward."""
+    reward = 0.0
     for sweep in range(6):
         for node in order:
-            silence, earned = 1.0, 0.0
-            for other in actions.nonzero()[0]:
-                if other != node:
+            silence, earned, best = 1.0, 0.0, -np.inf
+            for other in range(len(actions)):
+                if actions[other] and other != node:
                     earned = earned * (1 - sends[actions[other]]) + silence * gains[other, actions[other]]
                     silence *= 1 - sends[actions[other]]
-            rewards = earned * (1 - sends) + silence * gains[node]
-            actions[node] = (rewards - prices[node] * sends)[: len(sends) if sweep else most + 1].argmax()
-            reward = rewards[actions[node]]
-    return sends[actions], reward
+            for action in range(len(sends)):
+                total = earned * (1 - sends[action]) + silence * gains[node, action]
+                if total - prices[node] * sends[action] > best and (sweep or action <= most):
+                    best, reward, actions[node] = total - prices[node] * sends[action], total, action
+    return reward
+
+
+def _good_column(model: SyncAccessModel, prices: Array, order: Array, most: int) -> tuple[Array, float]:
+    actions = np.zeros(model.nodes, np.int64)
+    reward = _climb(model.send_probs, model.gains, prices, order, most, actions)
+    return model.send_probs[actions], reward
 
 
 def _prices(model: SyncAccessModel, budgets: Array) -> Array:
@@ -68,7 +79,7 @@ def _prices(model: SyncAccessModel, budgets: Array) -> Array:
         master = linprog(-np.array(rewards), np.transpose(columns), budgets, np.ones((1, len(rewards))), [1.0])
         prices = np.maximum(-master.ineqlin.marginals, 0)
         limits = np.ceil(model.action_levels ** rng.random(_CLIMBS) / 2).astype(np.int64)
-        found = [_climb(model.send_probs, model.gains, prices, rng.permutation(nodes), most) for most in limits]
+        found = [_good_column(model, prices, rng.permutation(nodes), most) for most in limits]
         estimate = prices @ budgets + max(reward - prices @ sends for sends, reward in found)
         if estimate < least:
             best, least = prices, estimate

@@ -2,7 +2,7 @@
 
 With the other nodes' marginals fixed, one node's best plan is an exact DP that is linear in the horizon.
 Taking turns never lowers the team's value, but stops in a local optimum, so the search also kicks the plan.
-A plan is [slot, node, level].
+A plan is [slot, node, level]. The kernels allocate nothing and copy by loops, which compiles several times faster.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from eh_baselines.sync_access.network import Network, move_marginal
 from eh_envs.arrays import Array
-from eh_envs.compiling import jit, vectorized
+from eh_envs.compiling import inlined, lean
 from eh_envs.streams import below, pair, unit
 
 _MAX_SWEEPS = 40
@@ -40,20 +40,34 @@ class _Course(NamedTuple):
     scratch: Array
 
 
-@jit
-def _course(plan: Array, start: Array, joint_states: int) -> _Course:
-    slots, nodes, levels = plan.shape
-    marginals = np.zeros((nodes, slots + 1, levels))
+def _course(slots: int, start: Array, joint_states: int) -> _Course:
+    nodes, levels = start.shape
+    plan, marginals = np.zeros((slots, nodes, levels), np.uint8), np.zeros((nodes, slots + 1, levels))
     marginals[:, 0] = start
     scratch = np.zeros((3, max(levels, joint_states)))
-    return _Course(plan.copy(), marginals, np.zeros((slots, nodes)), np.zeros((slots, nodes)), np.zeros(nodes), scratch)
+    return _Course(plan, marginals, np.zeros((slots, nodes)), np.zeros((slots, nodes)), np.zeros(nodes), scratch)
 
 
-@vectorized
+@lean
+def _copy(source: Array, target: Array) -> None:
+    for slot in range(len(target)):
+        for node in range(target.shape[1]):
+            for level in range(target.shape[2]):
+                target[slot, node, level] = source[slot, node, level]
+
+
+@inlined
+def _play_everywhere(plan: Array, slot: int, node: int, action: int) -> None:
+    for level in range(plan.shape[2]):
+        plan[slot, node, level] = action
+
+
+@lean
 def _follow(net: Network, payoffs: Payoffs, course: _Course, node: int) -> None:
     capacity, cost, send, total = net.capacities[node], net.costs[node], course.scratch[0], 0.0
     marginals, plan, own = course.marginals[node], course.plan, payoffs.own
-    send[:cost] = 0.0
+    for level in range(cost):
+        send[level] = 0.0
     for slot in range(len(plan)):
         sent = earned = 0.0
         for level in range(cost, capacity + 1):
@@ -67,14 +81,15 @@ def _follow(net: Network, payoffs: Payoffs, course: _Course, node: int) -> None:
     course.own_totals[node] = total
 
 
-@vectorized
+@lean
 def _reply(net: Network, payoffs: Payoffs, course: _Course, node: int) -> float:
-    """Replace this node's plan by its best response. Returns the team's value."""
+    """Replace this node's plan by its best response, which is left to be followed. Returns the team's value."""
     capacities, marginals, sends, gains = net.capacities, course.marginals, net.send_probs, net.gains[node]
     capacity, cost, rate, nodes = capacities[node], net.costs[node], net.harvest_probs[node], len(capacities)
     values, left, others = course.scratch[0], course.scratch[1], course.scratch[2]
     joint, plan = payoffs.joint, course.plan
-    values[: capacity + 1] = 0.0
+    for level in range(capacity + 1):
+        values[level] = 0.0
     stride = 1
     for other in range(node + 1, nodes if joint.shape[1] else 0):
         stride *= capacities[other] + 1
@@ -118,85 +133,114 @@ def _reply(net: Network, payoffs: Payoffs, course: _Course, node: int) -> float:
         value += marginals[node, 0, level] * values[level]
     for other in range(nodes):
         value += course.own_totals[other] * (other != node)
-    _follow(net, payoffs, course, node)
     return value
 
 
-@jit
+@inlined
 def _settle(net: Network, payoffs: Payoffs, course: _Course, first: int, rival: float, tolerance: float) -> float:
     """Take turns from node `first` until the gains stop, or are too slow to catch `rival`."""
     nodes, value = len(net.costs), -np.inf
-    for node in range(nodes):
-        if node != first:
-            _follow(net, payoffs, course, node)
-    for _ in range(_MAX_SWEEPS):
+    for sweep in range(_MAX_SWEEPS + 1):  # the first only follows the others
         before = value
-        for turn in range(nodes):
-            value = _reply(net, payoffs, course, (first + turn) % nodes)
-        if value - before <= tolerance or value + 3 * (value - before) < rival:
+        for turn in range(0 if sweep else 1, nodes):
+            if sweep:
+                value = _reply(net, payoffs, course, (first + turn) % nodes)
+            _follow(net, payoffs, course, (first + turn) % nodes)
+        if sweep and (value - before <= tolerance or value + 3 * (value - before) < rival):
             break
     return value
 
 
-@jit
+@lean
 def _kick(plan: Array, kicked: Array, kind: int, slot: int, owner: int, loudest: int) -> None:
-    kicked[:] = plan
-    following = min(slot + 1, len(plan) - 1)
-    if kind == _INSERT:
-        kicked[slot + 1 :] = plan[slot:-1]
-    elif kind == _DROP:
-        kicked[slot:-1] = plan[slot + 1 :]
-    elif kind == _SWAP:
-        kicked[slot], kicked[following] = plan[following], plan[slot]
+    last = len(plan) - 1
+    for target in range(len(plan)):
+        source = target
+        if (kind == _INSERT and target > slot) or (kind == _SWAP and target == slot + 1):
+            source -= 1
+        elif target < last and ((kind == _DROP and target >= slot) or (kind == _SWAP and target == slot)):
+            source += 1
+        _copy(plan[source : source + 1], kicked[target : target + 1])
     if kind in (_INSERT, _REASSIGN):
-        kicked[slot] = 0
-        kicked[slot, owner] = loudest
+        for node in range(plan.shape[1]):
+            _play_everywhere(kicked, slot, node, loudest * (node == owner))
 
 
-@jit
+@lean
+def _search(
+    net: Network,
+    payoffs: Payoffs,
+    course: _Course,
+    plans: Array,
+    best: Array,
+    odds: Array,
+    kicks: int,
+    seed: int,
+    tolerance: float,
+) -> float:
+    best_value = -np.inf
+    for attempt in range(len(plans) + kicks):
+        first = 0
+        if attempt < len(plans):
+            _copy(plans[attempt], course.plan)
+        else:
+            slot_bits, bits = pair(np.uint64(seed) << np.uint64(32), attempt)
+            first, slot = below(bits, len(net.costs)), 0
+            while odds[slot] < unit(slot_bits) * odds[-1]:
+                slot += 1
+            _kick(best, course.plan, bits & 3, slot, first, len(net.send_probs) - 1)
+        value = _settle(net, payoffs, course, first, best_value, tolerance)
+        if value > best_value:
+            _copy(course.plan, best)
+            best_value = value
+    return best_value
+
+
 def search(
     net: Network, payoffs: Payoffs, start: Array, plans: Array, kicks: int, seed: int, tolerance: float
 ) -> tuple[Array, float]:
     """The best plan found from these `plans` and then by `kicks`, and its value."""
-    course, nodes = _course(plans[0], start, payoffs.joint.shape[1]), len(start)
-    best, best_value = plans[0].copy(), -np.inf
-    odds = np.cumsum(np.sqrt(payoffs.weights))
-    for attempt in range(len(plans) + kicks):
-        first = 0
-        if attempt < len(plans):
-            course.plan[:] = plans[attempt]
-        else:
-            slot_bits, bits = pair(np.uint64(seed) << np.uint64(32), attempt)
-            first, slot = below(bits, nodes), np.searchsorted(odds, unit(slot_bits) * odds[-1])
-            _kick(best, course.plan, bits & 3, slot, first, len(net.send_probs) - 1)
-        value = _settle(net, payoffs, course, first, best_value, tolerance)
-        if value > best_value:
-            best[:], best_value = course.plan, value
-    return best, best_value
+    course, best = _course(plans.shape[1], start, payoffs.joint.shape[1]), plans[0].copy()
+    odds = np.sqrt(payoffs.weights).cumsum()
+    return best, _search(net, payoffs, course, plans, best, odds, kicks, seed, tolerance)
 
 
-@jit
-def greedy_plan(net: Network, outlook: Payoffs, start: Array) -> Array:
-    """Slot by slot, the rule that does best on `outlook`, whose payoffs value the whole future."""
-    slots, (nodes, levels) = len(outlook.weights), start.shape
-    plan = np.zeros((slots, nodes, levels), np.uint8)
-    course = _course(plan[:1], start, outlook.joint.shape[1])
+@lean
+def _fill_greedily(net: Network, outlook: Payoffs, course: _Course, plan: Array) -> None:
+    slots, nodes, levels = plan.shape
     for slot in range(slots):
         now = Payoffs(outlook.weights[slot : slot + 1], outlook.joint[slot : slot + 1], outlook.own[slot : slot + 1])
-        course.plan[:] = 0
+        owner, best, last_change = 0, -np.inf, 0
+        # Four rounds: all fall silent, each tries the slot alone, and up to twice they reply, the best first.
+        for turn in range(4 * nodes):
+            lap = turn // nodes
+            node = (turn + owner * (lap > 1)) % nodes
+            if lap > 0:
+                value = _reply(net, now, course, node)
+                if lap == 1 and value > best:
+                    owner, best = node, value
+            if lap < 2:
+                _play_everywhere(course.plan, 0, node, 0)
+            changed = lap == 0
+            for level in range(levels):
+                changed |= (
+                    course.plan[0, node, level] != plan[slot, node, level] and course.marginals[node, 0, level] > 0
+                )
+                plan[slot, node, level] = course.plan[0, node, level]
+            if changed:
+                _follow(net, now, course, node)
+                last_change = turn
+            if turn >= max(last_change, 2 * nodes) + nodes - 1:
+                break
         for node in range(nodes):
-            _follow(net, now, course, node)
-        owner, best = 0, -np.inf
-        for node in range(nodes):
-            value = _reply(net, now, course, node)
-            if value > best:
-                owner, best = node, value
-            course.plan[0, node] = 0
-            _follow(net, now, course, node)
-        for turn in range(2 * nodes):
-            _reply(net, now, course, (owner + turn) % nodes)
-        plan[slot] = course.plan[0]
-        course.marginals[:, 0] = course.marginals[:, 1].copy()
+            for level in range(levels):
+                course.marginals[node, 0, level] = course.marginals[node, 1, level]
+
+
+def greedy_plan(net: Network, outlook: Payoffs, start: Array) -> Array:
+    """Slot by slot, the rule that does best on `outlook`, whose payoffs value the whole future."""
+    plan = np.zeros((len(outlook.weights), *start.shape), np.uint8)
+    _fill_greedily(net, outlook, _course(1, start, outlook.joint.shape[1]), plan)
     return plan
 
 
