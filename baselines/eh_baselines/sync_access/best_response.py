@@ -29,16 +29,18 @@ _KICK_WORK = 2.5e7
 
 def _enumerable(model: SyncAccessModel, horizon: int | None = None) -> bool:
     try:
-        external.check(model)
-        external.check_corners(model, horizon)
+        external.check(model, horizon)
     except TooLargeError:
         return False
     return True
 
 
-def check(model: SyncAccessModel) -> None:
+def check(model: SyncAccessModel, horizon: int | None = None) -> None:
     network.check_levels(model)
-    if not excursions.has_one_start(model):
+    timing.check_horizon(model, horizon)
+    if excursions.has_one_start(model):
+        timing.check_sums(model, horizon)
+    else:
         check_size("nodes to plan for at every SYNC", model.nodes, MAX_ONLINE_NODES, "use 'orthogonal'")
         if model.episodic:
             timing.check_episode_length(model)
@@ -127,7 +129,7 @@ def best_response(
     progress: bool | None = None,
 ) -> Solution:
     """`kicks` is the total over all SYNC states, or the number for each where they are planned online."""
-    timing.check_horizon(model, horizon)
+    check(model, horizon)
     if not _enumerable(model, horizon):
         if time_limit is not None or max_iterations != _MAX_ITERATIONS or not warm_start:
             message = "time_limit, max_iterations and warm_start have no effect at this size, which is planned online"

@@ -10,12 +10,12 @@ from scipy import sparse
 
 from eh_baselines.errors import check_size
 from eh_baselines.markov.iteration import Gain, relative_values
-from eh_baselines.markov.krylov import matrix_law
 from eh_baselines.policy import Policy, State
 from eh_baselines.solution import Solution
 from eh_baselines.sync_access import network, timing
 from eh_baselines.sync_access.network import Network
 from eh_baselines.sync_access.policies import decode
+from eh_baselines.sync_access.slow_chains import settled_law
 from eh_envs.arrays import Array
 from eh_envs.compiling import jit
 from eh_envs.sync_access.model import SyncAccessModel
@@ -23,13 +23,14 @@ from eh_envs.sync_access.model import SyncAccessModel
 MAX_JOINT_ACTIONS = 1e9
 MAX_JOINT_STATES = 1_000_000
 MAX_EPISODE_WORK = 1e12
+MAX_CHAIN_ENTRIES = 5e7
 
 
 def table_size(model: SyncAccessModel) -> int:
     return network.joint_states(model) * model.action_levels**model.nodes
 
 
-def check(model: SyncAccessModel) -> None:
+def _check_table(model: SyncAccessModel) -> None:
     network.check_levels(model)
     advice = "use 'best-response' for a policy and 'relaxation' for a bound"
     check_size("joint levels × joint actions", table_size(model), MAX_JOINT_ACTIONS, advice)
@@ -39,6 +40,20 @@ def check(model: SyncAccessModel) -> None:
 def check_episode(slots: int, backup_work: int) -> None:
     advice = "use a horizon, or 'relaxation' for a bound"
     check_size("operations in an episode's backups", slots * backup_work, MAX_EPISODE_WORK, advice)
+
+
+def check(model: SyncAccessModel, horizon: int | None = None) -> None:
+    _check_table(model)
+    timing.check_horizon(model, horizon)
+    if model.episodic:
+        check_episode(timing.scored_slots(model, horizon), table_size(model))
+
+
+def check_policy(model: SyncAccessModel, horizon: int | None = None) -> None:
+    check(model, horizon)
+    if not model.episodic:
+        entries = network.joint_states(model) * 4**model.nodes
+        check_size("entries in the joint chain", entries, MAX_CHAIN_ENTRIES, "use the bound alone")
 
 
 def is_slow(model: SyncAccessModel) -> bool:
@@ -90,7 +105,7 @@ def _best_joint_actions(nodes: Network, left_values: Array, chosen: Array) -> Ar
 
 class JointMdp:
     def __init__(self, model: SyncAccessModel) -> None:
-        check(model)
+        _check_table(model)
         self.model, self.states = model, network.joint_states(model)
         self._moves = [network.level_moves(model, node) for node in range(model.nodes)]
 
@@ -151,7 +166,6 @@ def start_law(model: SyncAccessModel) -> Array:
 
 def _episode(model: SyncAccessModel, horizon: int | None) -> Solution:
     problem, slots = JointMdp(model), timing.scored_slots(model, horizon)
-    check_episode(slots, table_size(model))
     # Without a horizon the optimal rules repeat with the SYNC probabilities, so one period of them is kept.
     values, rules = np.zeros(problem.states), []
     for slot, chance in reversed(list(enumerate(timing.sync_chances(model, 0, slots)))):
@@ -165,17 +179,18 @@ def _episode(model: SyncAccessModel, horizon: int | None) -> Solution:
 
 
 def centralized(model: SyncAccessModel, *, horizon: PositiveInt | None = None) -> Solution:
-    timing.check_horizon(model, horizon)
+    check_policy(model, horizon)
     if model.episodic:
         return _episode(model, horizon)
-    check_size("entries in the joint chain", network.joint_states(model) * 4**model.nodes, 5e7, "use the bound alone")
     problem = JointMdp(model)
     found = problem.gain()
     actions = problem.backup(found.values)[1]
     rewards, transitions = problem.rewards_and_transitions(actions)
+    # The factors of a grid with more than two dimensions fill in too much.
+    law = settled_law(transitions, start_law(model), factorisable=model.nodes <= 2 or problem.states <= 20_000)
     return Solution(
         policy=CentralPolicy(model, actions[None]),
-        value=float(matrix_law(transitions, start_law(model)) @ rewards),
+        value=float(law @ rewards),
         upper_bound=found.upper,
         iterations=found.iterations,
         converged=found.converged,
@@ -183,5 +198,5 @@ def centralized(model: SyncAccessModel, *, horizon: PositiveInt | None = None) -
 
 
 def centralized_bound(model: SyncAccessModel, *, horizon: PositiveInt | None = None) -> float:
-    timing.check_horizon(model, horizon)
+    check(model, horizon)
     return _episode(model, horizon).value if model.episodic else JointMdp(model).gain().upper

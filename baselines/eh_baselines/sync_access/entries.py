@@ -1,9 +1,11 @@
 """The SYNC network's baselines and bounds."""
 
 from functools import partial
+from typing import Any
 
 from eh_baselines.core.access import CENTRAL, HISTORY
-from eh_baselines.core.entries import Entries
+from eh_baselines.core.entries import Entries, Entry
+from eh_baselines.errors import NotApplicableError
 from eh_baselines.sync_access import (
     best_response,
     centralized,
@@ -13,11 +15,34 @@ from eh_baselines.sync_access import (
     mps_solvers,
     orthogonal,
     relaxation,
+    timing,
 )
-from eh_baselines.sync_access.network import check_levels
+from eh_baselines.sync_access.no_signalling import bound as no_signalling
 
-ENTRIES = Entries()
-baseline = partial(ENTRIES.baseline, sees="its battery and the last SYNC", check=check_levels)
+
+class _Entry(Entry):
+    """Its `check` takes a horizon too, since a short one makes an episode fit that is otherwise too long."""
+
+    def why_not(self, model: Any) -> str | None:
+        try:
+            self.check(model)
+        except NotApplicableError as error:
+            return str(error)
+        return None
+
+    def check_model(self, model: Any) -> None:
+        """Refuses what no horizon can mend. The solver checks again with the one that it is given."""
+        check: Any = self.check
+        check(model, 1 if model.episodic else None)
+
+
+class _Entries(Entries):
+    def add(self, entry: Entry) -> None:
+        super().add(_Entry(**vars(entry)))
+
+
+ENTRIES = _Entries()
+baseline = partial(ENTRIES.baseline, sees="its battery and the last SYNC", check=timing.check_sums)
 bound = partial(ENTRIES.bound, sees="every policy")
 search = partial(baseline, check=external.check, slow=lambda model: True)
 
@@ -35,10 +60,18 @@ baseline(
     centralized.centralized,
     sees="every battery",
     uses={CENTRAL},
-    check=centralized.check,
+    check=centralized.check_policy,
     slow=centralized.is_slow,
 )
 
+bound(
+    "no-signalling",
+    no_signalling.no_signalling,
+    sees="any decentralised policy",
+    covers=HISTORY,
+    check=no_signalling.check,
+    slow=no_signalling.is_slow,
+)
 bound(
     "hidden-harvest",
     hidden_harvest.hidden_harvest,
@@ -48,4 +81,4 @@ bound(
     slow=hidden_harvest.is_slow,
 )
 bound("centralized", centralized.centralized_bound, check=centralized.check, slow=centralized.is_slow)
-bound("relaxation", relaxation.relaxation, check=check_levels)
+bound("relaxation", relaxation.relaxation, check=timing.check_sums)

@@ -50,20 +50,18 @@ class Planner(Protocol):
         """Whether a further call with the same z would have nothing to add."""
 
 
-def check(model: SyncAccessModel, advice: str = "use 'best-response'") -> None:
-    network.check_levels(model)
-    check_size("joint levels × joint actions", centralized.table_size(model), MAX_JOINT_ACTIONS, advice)
-    excursions.check_starts(model, advice)
-    excursions.check_work(model)
-
-
 def corner_work(model: SyncAccessModel, horizon: int | None = None) -> int:
     return timing.scored_slots(model, horizon) * centralized.table_size(model)
 
 
-def check_corners(model: SyncAccessModel, horizon: int | None) -> None:
-    """They are computed in full before any search, whatever the time limit."""
-    slots, advice = timing.planned_slots(model, horizon, _PLAN_REACH[model.episodic]), "use 'best-response'"
+def check(model: SyncAccessModel, horizon: int | None = None) -> None:
+    advice = "use 'best-response'"
+    network.check_levels(model)
+    check_size("joint levels × joint actions", centralized.table_size(model), MAX_JOINT_ACTIONS, advice)
+    excursions.check_starts(model, advice)
+    excursions.check_work(model)
+    # The corners are computed in full before any search, whatever the time limit.
+    slots = timing.planned_slots(model, horizon, _PLAN_REACH[model.episodic])
     check_size("planned slots × joint levels", slots * network.joint_states(model), MAX_CORNERS, advice)
     check_size("operations for the corner values", corner_work(model, horizon), MAX_CORNER_WORK, advice)
 
@@ -96,7 +94,7 @@ def iterate(
     **details: Any,
 ) -> Solution:
     """`details["steps"]` holds each iteration's step in z a slot, from empty batteries (Fig. 8)."""
-    check_corners(model, horizon)
+    check(model, horizon)
     problem, starts, phases = centralized.JointMdp(model), Starts.of(model), excursions.sync_phases(model)
     slots = timing.planned_slots(model, horizon, _PLAN_REACH[model.episodic])
     plans = np.tile(planner.first_plan(slots), (len(starts.law), 1, 1, 1))

@@ -7,7 +7,7 @@ gives each node a send probability for either outcome of its harvest. A SYNC slo
 import numpy as np
 from pydantic import PositiveInt
 
-from eh_baselines.errors import NotApplicableError, check_size
+from eh_baselines.errors import check_size
 from eh_baselines.markov.iteration import relative_values
 from eh_baselines.sync_access import centralized, network, timing
 from eh_baselines.sync_access.network import Network
@@ -20,11 +20,12 @@ def _work(model: SyncAccessModel) -> int:
     return centralized.table_size(model) * model.action_levels * len(model.sync_probs)
 
 
-def check(model: SyncAccessModel) -> None:
-    if model.nodes != 2:
-        raise NotApplicableError(f"it needs 2 nodes, not {model.nodes}; use 'centralized' or 'relaxation'")
-    centralized.check(model)
+def check(model: SyncAccessModel, horizon: int | None = None) -> None:
+    network.check_two_nodes(model)
+    centralized.check(model, horizon)
     check_size("joint levels × actions³ × SYNC period", _work(model), 2e9, "use 'centralized'")
+    if model.episodic:
+        centralized.check_episode(timing.scored_slots(model, horizon) - 1, _work(model) // len(model.sync_probs))
 
 
 def is_slow(model: SyncAccessModel) -> bool:
@@ -65,7 +66,7 @@ def _unsynced(nodes: Network, left_values: Array) -> Array:
 
 
 def hidden_harvest(model: SyncAccessModel, *, horizon: PositiveInt | None = None) -> float:
-    timing.check_horizon(model, horizon)
+    check(model, horizon)
     problem, nodes, shape = centralized.JointMdp(model), network.network_of(model), network.joint_shape(model)
 
     def through(chances: Array, values: Array) -> Array:
@@ -76,7 +77,6 @@ def hidden_harvest(model: SyncAccessModel, *, horizon: PositiveInt | None = None
 
     if model.episodic:
         chances = timing.sync_chances(model, 0, timing.scored_slots(model, horizon) - 1)
-        centralized.check_episode(len(chances), _work(model) // len(model.sync_probs))
         return float(centralized.start_law(model) @ problem.decide(through(chances, np.zeros(problem.states)))[0])
     found = relative_values(lambda values: through(model.sync_probs, values), np.zeros(problem.states))
     return found.upper / len(model.sync_probs)

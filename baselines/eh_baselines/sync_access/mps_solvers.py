@@ -121,9 +121,9 @@ def mps(
     return _solve(dynamics, ExactBackup(dynamics, _FIRST_BRANCHES), watch, trials, tolerance, max_iterations, **options)
 
 
-def check_wcsp(model: SyncAccessModel) -> None:
+def check_wcsp(model: SyncAccessModel, horizon: int | None = None) -> None:
     check_installed()
-    external.check(model)
+    external.check(model, horizon)
 
 
 def mps_wcsp(

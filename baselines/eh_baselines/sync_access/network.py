@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eh_baselines.errors import check_size
+from eh_baselines.errors import NotApplicableError, check_size
 from eh_envs.arrays import Array
 from eh_envs.compiling import inlined, jit
 from eh_envs.sync_access.model import SyncAccessModel
@@ -34,6 +34,11 @@ def level_count(model: SyncAccessModel) -> int:
 
 def check_levels(model: SyncAccessModel) -> None:
     check_size("battery levels", level_count(model), MAX_LEVELS, "use a larger energy quantum")
+
+
+def check_two_nodes(model: SyncAccessModel) -> None:
+    if model.nodes != 2:
+        raise NotApplicableError(f"it needs 2 nodes, not {model.nodes}; use 'centralized' or 'relaxation'")
 
 
 def joint_shape(model: SyncAccessModel) -> tuple[int, ...]:

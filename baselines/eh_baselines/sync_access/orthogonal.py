@@ -12,11 +12,11 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from eh_baselines.errors import check_size
-from eh_baselines.markov.krylov import matrix_law
 from eh_baselines.solution import Solution
 from eh_baselines.sync_access import network, timing
 from eh_baselines.sync_access.own_turns import best_turns
 from eh_baselines.sync_access.policies import NodePolicy, Seen
+from eh_baselines.sync_access.slow_chains import settled_law
 from eh_envs.arrays import Array
 from eh_envs.sync_access.model import SyncAccessModel
 
@@ -28,7 +28,8 @@ def _states(model: SyncAccessModel) -> int:
     return model.nodes**2 * len(model.sync_probs) * network.level_count(model)
 
 
-def check(model: SyncAccessModel) -> None:
+def check(model: SyncAccessModel, horizon: int | None = None) -> None:
+    timing.check_horizon(model, horizon)
     network.check_levels(model)
     check_size("nodes² × SYNC period × battery levels", _states(model), MAX_STATES)
 
@@ -69,7 +70,7 @@ def orthogonal(model: SyncAccessModel, *, horizon: PositiveInt | None = None) ->
         start = starts[node, : turns.values.shape[1]]
         if model.episodic:
             return float(start @ turns.values[0]), turns.actions
-        law = matrix_law(turns.transitions, np.pad(start, (0, turns.values.size - len(start))))
+        law = settled_law(turns.transitions, np.pad(start, (0, turns.values.size - len(start))))
         return float(law @ turns.rewards), turns.actions
 
     places = np.argsort(-model.gains[:, -1], kind="stable").argsort()

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from eh_baselines.errors import NotApplicableError, check_size
+from eh_baselines.sync_access.network import check_levels
 from eh_envs.arrays import Array
 from eh_envs.sync_access.model import SyncAccessModel
 
@@ -37,6 +38,14 @@ def scored_slots(model: SyncAccessModel, horizon: int | None) -> int:
     slots = min(slots_until(model), horizon or math.inf)
     check_size("slots that may pass between SYNCs", slots, MAX_SLOTS, "use a larger sync_prob")
     return int(slots)
+
+
+def check_sums(model: SyncAccessModel, horizon: int | None = None) -> None:
+    """For what sums an episode slot by slot, and solves a continuing task in some other way."""
+    check_levels(model)
+    check_horizon(model, horizon)
+    if model.episodic:
+        scored_slots(model, horizon)
 
 
 def planned_slots(model: SyncAccessModel, horizon: int | None, chance: float) -> int:
