@@ -6,7 +6,7 @@
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,13 +26,20 @@ from eh_envs.sync_access.model import SyncAccessModel
 
 _SECONDS = {True: 40.0, False: 240.0}
 _FIRST_BRANCHES, _MOST_BRANCHES = 500, 2_000_000
+# Starts share their tails in groups whose plans hold about this many values, which limits the memory.
+_SHARED_VALUES = 5_000_000
+# In a tapered search, the start of rank n in its group goes on while the chance of no SYNC yet is n² times the
+# first of these, or the second. The tails of the commoner starts serve it from there.
+_REACH_BY_RANK, _SHALLOWEST = 2e-3, 0.4
 
 
 class _Searches:
-    def __init__(self, dynamics: Dynamics, backup: Backup, watch: Stopwatch, trials: int, tolerance: float) -> None:
+    def __init__(
+        self, dynamics: Dynamics, backup: Backup, watch: Stopwatch, trials: int, tolerance: float, tapered: bool
+    ) -> None:
         self._dynamics, self._backup, self._watch, self._trials = dynamics, backup, watch, trials
         self._gap = tolerance * float(dynamics.model.gains.max())
-        self._closed = True
+        self._tapered, self._closed = tapered, True
         self.trials_made = 0
         self.bounds: list[tuple[float, float]] = []
 
@@ -51,26 +58,39 @@ class _Searches:
         return closed
 
     def improve(self, internal: external.Internal, levels: Array, plans: Array, shares: Array, iteration: int) -> Array:
-        model = self._dynamics.model
+        model, order = self._dynamics.model, np.argsort(-shares, kind="stable")
         uppers = internal.corners[0][np.ravel_multi_index(tuple(levels.T), network.joint_shape(model))]
-        # Past the plan the search counts on the corners, which its lower bound must not.
-        unplanned = timing.survival(internal.chances)[-1] * internal.corners[-1].max()
-        for done, start in enumerate(np.argsort(-shares, kind="stable")):
+        size = max(_SHARED_VALUES // internal.corners.size, 1)
+        for first in range(0, len(order), size):
             if self._watch.expired:
                 self._closed = False
                 break
-            search = Search(self._dynamics, internal, self._backup, network.certain(model, levels[start]), plans[start])
-            for trial in range(self._trials):
-                if search.upper - search.lower <= self._gap or self._watch.expired:
-                    break
-                search.trial(self._gap, self._watch)
-                self._after_trial()
-                if len(plans) == 1:
-                    self.bounds.append((search.lower - unplanned, search.upper))
-                self._watch.show((done + (trial + 1) / self._trials) / len(plans))
-            plans[start], uppers[start] = search.plan(), search.upper
-            self._closed &= search.upper - search.lower <= self._gap
+            group, search = order[first : first + size], Search(self._dynamics, internal, self._backup)
+            for start in group:
+                search.add_plan(plans[start])
+            for rank, start in enumerate(group):
+                search.begin(network.certain(model, levels[start]))
+                least_reach = min(_REACH_BY_RANK * rank**2, _SHALLOWEST) if self._tapered else 0.0
+                for trial in self._run_trials(search, least_reach):
+                    if len(plans) == 1:
+                        # Past the plan the search counts on the corners, which its lower bound must not.
+                        unplanned = timing.survival(internal.chances)[-1] * internal.corners[-1].max()
+                        self.bounds.append((search.lower - unplanned, search.upper))
+                    self._watch.show((first + rank + trial / self._trials) / len(plans))
+                uppers[start] = search.upper
+                self._closed &= search.upper - search.lower <= self._gap
+            for start in group:  # a later start's tails may suit an earlier one
+                search.begin(network.certain(model, levels[start]))
+                plans[start] = search.plan()
         return uppers
+
+    def _run_trials(self, search: Search, least_reach: float) -> Iterator[int]:
+        for trial in range(1, self._trials + 1):
+            if search.upper - search.lower <= self._gap or self._watch.expired:
+                return
+            search.trial(self._gap, self._watch, least_reach)
+            self._after_trial()
+            yield trial
 
     def _after_trial(self) -> None:
         self.trials_made += 1
@@ -85,9 +105,18 @@ def _stopwatch(name: str, model: SyncAccessModel, time_limit: float | None, prog
 
 
 def _solve(
-    dynamics: Dynamics, backup: Backup, watch: Stopwatch, trials: int, tolerance: float, iterations: int, **options: Any
+    dynamics: Dynamics,
+    backup: Backup,
+    watch: Stopwatch,
+    max_trials: int | None,
+    default_trials: int,
+    tolerance: float,
+    iterations: int,
+    **options: Any,
 ) -> Solution:
-    model, searches = dynamics.model, _Searches(dynamics, backup, watch, trials, tolerance)
+    model = dynamics.model
+    tapered = max_trials is None and not model.episodic and not _is_tiny(model)
+    searches = _Searches(dynamics, backup, watch, max_trials or default_trials, tolerance, tapered)
     with watch:
         limit = 1 if model.episodic else iterations
         solution = external.iterate(
@@ -116,9 +145,10 @@ def mps(
 ) -> Solution:
     """The exact backup. `upper_bound` covers every decentralised policy that acts on its observation."""
     dynamics, watch = Dynamics(model), _stopwatch("mps", model, time_limit, progress)
-    trials = max_trials or ((100_000 if horizon or _is_tiny(model) else 12) if model.episodic else 1)
+    trials = (100_000 if horizon or _is_tiny(model) else 12) if model.episodic else 1
     options = {"horizon": horizon, "warm_start": warm_start, "proven": True}
-    return _solve(dynamics, ExactBackup(dynamics, _FIRST_BRANCHES), watch, trials, tolerance, max_iterations, **options)
+    backup = ExactBackup(dynamics, _FIRST_BRANCHES)
+    return _solve(dynamics, backup, watch, max_trials, trials, tolerance, max_iterations, **options)
 
 
 def check_wcsp(model: SyncAccessModel, horizon: int | None = None) -> None:
@@ -139,9 +169,11 @@ def mps_wcsp(
 ) -> Solution:
     """Algorithm 1. Its `upper_bound` is proven too."""
     dynamics, watch = Dynamics(model), _stopwatch("mps-wcsp", model, time_limit, progress)
-    trials = max_trials or (2 if model.episodic else 1)
+    trials = 2 if model.episodic or _is_tiny(model) else 1
     options = {"horizon": horizon, "warm_start": warm_start, "proven": True}
-    return _solve(dynamics, WcspBackup(dynamics, watch), watch, trials, tolerance, max_iterations, **options)
+    return _solve(
+        dynamics, WcspBackup(dynamics, watch), watch, max_trials, trials, tolerance, max_iterations, **options
+    )
 
 
 def mps_parametric(
@@ -159,8 +191,7 @@ def mps_parametric(
 ) -> Solution:
     """`family(theta, level, capacity)` is snapped to the action grid. `thetas` default to that grid."""
     dynamics, watch = Dynamics(model), _stopwatch("mps-parametric", model, time_limit, progress)
-    trials = max_trials or (30 if model.episodic else 2)
+    trials = 30 if model.episodic else 2
     options = {"horizon": horizon, "warm_start": warm_start, "proven": False}
-    return _solve(
-        dynamics, ParametricBackup(dynamics, family, thetas), watch, trials, tolerance, max_iterations, **options
-    )
+    backup = ParametricBackup(dynamics, family, thetas)
+    return _solve(dynamics, backup, watch, max_trials, trials, tolerance, max_iterations, **options)

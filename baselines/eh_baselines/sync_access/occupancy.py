@@ -29,7 +29,9 @@ class Points(NamedTuple):
 
     def dips(self, occupancy: Array) -> Array:
         """How far below the corners' plane each point alone bounds this state. Eq. 24 takes the largest."""
-        return self.depths * np.prod([self.ratios(node, marginal) for node, marginal in enumerate(occupancy)], axis=0)
+        known = self.marginals
+        ratios = np.divide(occupancy, known, out=np.full(known.shape, np.inf), where=known > 0)
+        return self.depths * ratios.min(axis=2).prod(axis=1)
 
 
 class Options(NamedTuple):
@@ -43,8 +45,9 @@ class Options(NamedTuple):
 class Dynamics:
     def __init__(self, model: SyncAccessModel) -> None:
         self.model, self.shape, self.able = model, network.joint_shape(model), network.can_send(model)
-        self.moves = [network.level_moves(model, node) for node in range(model.nodes)]
-        self._network = network.network_of(model)
+        self._moves = [
+            (idle, sent - idle) for idle, sent in (network.level_moves(model, n) for n in range(model.nodes))
+        ]
 
     def flat_rules(self) -> Array:
         """[action, node, level]: the rules that play one action at every level that can pay."""
@@ -52,31 +55,58 @@ class Dynamics:
 
     def following(self, occupancy: Array, rule: Array) -> Array:
         """ω of eq. 11."""
-        return network.play_slot(self._network, occupancy[None], *network.sends_and_earns(self.model, rule[None]))[0][0]
+        send, moved = self.model.send_probs[rule * self.able], np.zeros(occupancy.shape)
+        for node, (idle, change) in enumerate(self._moves):
+            levels = len(idle)
+            moved[node, :levels] = occupancy[node, :levels] @ (idle + send[node, :levels, None] * change)
+        return moved
 
     def joint(self, occupancy: Array) -> Array:
-        return network.joint_law(self.model, occupancy[None])[0]
+        return outer([marginal[:levels] for marginal, levels in zip(occupancy, self.shape, strict=True)]).ravel()
 
-    def options(self, node: int, levels: Array, actions: Array, masses: Array) -> Options:
-        """One option for each level and action given, of any common shape."""
-        actions = actions * self.able[node, levels]
-        send, (idle, sent) = self.model.send_probs[actions], self.moves[node][:, levels]
-        arrivals = masses[..., None] * (idle + send[..., None] * (sent - idle))
-        return Options(arrivals, masses * self.model.gains[node, actions], masses * (1 - send))
+    def options(self, node: int, levels: Array | slice, actions: Array, masses: Array | None = None) -> Options:
+        """One option for each level and action given, of any common shape. Without `masses`, each has mass 1."""
+        actions, (idle, change) = actions * self.able[node, levels], self._moves[node]
+        send = self.model.send_probs[actions]
+        arrivals, earn, silent = (
+            idle[levels] + send[..., None] * change[levels],
+            self.model.gains[node][actions],
+            1 - send,
+        )
+        if masses is None:
+            return Options(arrivals, earn, silent)
+        return Options(masses[..., None] * arrivals, masses * earn, masses * silent)
 
     def payoffs(self, options: list[Options], ahead: Array) -> Array:
         """[option of each node]: the reward, plus `ahead` at the next joint level."""
-        earned, silent = np.zeros(()), np.ones(())
-        for own in options:
+        *earlier, last = options
+        earned, silent = np.zeros(1), np.ones(1)
+        for own in earlier:
             ahead = (own.arrivals @ ahead.reshape(own.arrivals.shape[1], -1)).T
-            earned = np.multiply.outer(earned, own.silent) + np.multiply.outer(silent, own.earn)
-            silent = np.multiply.outer(silent, own.silent)
-        return earned + ahead.reshape(earned.shape)
+            earned = (earned[:, None] * own.silent + silent[:, None] * own.earn).ravel()
+            silent = (silent[:, None] * own.silent).ravel()
+        # One product makes the large table, in place of three.
+        left = np.concatenate([ahead.reshape(last.arrivals.shape[1], -1), earned[None], silent[None]])
+        right = np.concatenate([last.arrivals.T, last.silent[None], last.earn[None]])
+        return (left.T @ right).reshape([len(own.earn) for own in options])
 
     def rule_values(self, rule: Array, ahead: Array) -> Array:
         """The value of playing `rule` at each joint level."""
-        own = [self.options(node, np.arange(n), rule[node, :n], np.ones(n)) for node, n in enumerate(self.shape)]
+        own = [self.options(node, slice(levels), rule[node, :levels]) for node, levels in enumerate(self.shape)]
         return self.payoffs(own, ahead).ravel()
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(sizes: bytes, nodes: int) -> tuple[Array, list[tuple[Array, Array]]]:
+    """From each [node, level]'s number of options: the spans, and each node's options' levels and actions."""
+    spans, options = [], []
+    for node, counts in enumerate(np.frombuffer(sizes, np.int64).reshape(nodes, -1)):
+        levels = counts.nonzero()[0]
+        counts = counts[levels]
+        firsts = counts.cumsum() - counts
+        options.append((levels.repeat(counts), np.arange(counts.sum()) - firsts.repeat(counts)))
+        spans.append(np.column_stack([np.full(len(levels), node), levels, firsts, firsts + counts]))
+    return np.concatenate(spans), options
 
 
 class Variables:
@@ -86,16 +116,13 @@ class Variables:
     """
 
     def __init__(self, dynamics: Dynamics, occupancy: Array) -> None:
-        self.options, spans, self._shape = [], [], occupancy.shape
-        self._top = dynamics.able * (dynamics.model.action_levels - 1)
-        for node, marginal in enumerate(occupancy):
-            levels = (marginal > NO_MASS).nonzero()[0]
-            sizes = self._top[node, levels] + 1
-            firsts = sizes.cumsum() - sizes
-            each, actions = levels.repeat(sizes), np.arange(sizes.sum()) - firsts.repeat(sizes)
-            self.options.append(dynamics.options(node, each, actions, marginal[each]))
-            spans.append(np.column_stack([np.full(len(levels), node), levels, firsts, firsts + sizes]))
-        self.spans = np.concatenate(spans)
+        sizes = np.where(dynamics.able, dynamics.model.action_levels, 1) * (occupancy > NO_MASS)
+        self.spans, layout = _layout(sizes.astype(np.int64).tobytes(), len(occupancy))
+        self.options = [
+            dynamics.options(node, levels, actions, occupancy[node][levels])
+            for node, (levels, actions) in enumerate(layout)
+        ]
+        self._shape = occupancy.shape
 
     def rule(self, actions: Array, fallback: Array) -> Array:
         """Levels without mass keep the action that they have in `fallback`."""

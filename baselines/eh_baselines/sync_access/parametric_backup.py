@@ -39,7 +39,7 @@ class ParametricBackup:
                     raise ValueError(f"family gave {send} for theta={theta} at level {level}; it must be from 0 to 1")
                 self._rules[index, node, level] = np.floor(send * (model.action_levels - 1) + 0.5 + 1e-9)
         self._by_level = [
-            dynamics.options(node, np.arange(levels), self._rules[:, node, :levels], np.ones(levels))
+            dynamics.options(node, slice(levels), self._rules[:, node, :levels])
             for node, levels in enumerate(dynamics.shape)
         ]
 
@@ -53,8 +53,10 @@ class ParametricBackup:
             for mass, own in zip(masses, self._by_level, strict=True)
         ]
         payoffs = self._dynamics.payoffs(options, ahead)
-        ratios, dip = [points.ratios(node, own.arrivals) for node, own in enumerate(options)], np.zeros(())
-        for point, depth in enumerate(points.depths):
-            dip = np.maximum(dip, depth * outer([own[:, point] for own in ratios]))
-        best = np.unravel_index((payoffs - dip).argmax(), payoffs.shape)
-        return self._rules[best, np.arange(len(best))], float((payoffs - dip).max())
+        if len(points.depths):
+            ratios, dip = [points.ratios(node, own.arrivals) for node, own in enumerate(options)], np.zeros(())
+            for point, depth in enumerate(points.depths):
+                dip = np.maximum(dip, depth * outer([own[:, point] for own in ratios]))
+            payoffs -= dip
+        best = np.unravel_index(payoffs.argmax(), payoffs.shape)
+        return self._rules[best, np.arange(len(best))], float(payoffs[best])

@@ -32,19 +32,43 @@ def check_installed() -> None:
         raise NotApplicableError("pytoulbar2 is missing (it has no wheel for Windows); use 'mps' or 'best-response'")
 
 
+def _costs(variables: Variables, payoffs: Array) -> tuple[Array, Array]:
+    """Each joint level's best payoff, and how far each of its joint actions falls short of that."""
+    spans = [variables.spans[variables.spans[:, 0] == node] for node in range(payoffs.ndim)]
+    ceilings = payoffs
+    for node, own in enumerate(spans):
+        ceilings = np.maximum.reduceat(ceilings, own[:, 2], axis=node)
+    return ceilings, ceilings[np.ix_(*(np.arange(len(own)).repeat(own[:, 3] - own[:, 2]) for own in spans))] - payoffs
+
+
 def solve_wcsp(variables: Variables, payoffs: Array) -> tuple[Array, float]:
     """The best action of each variable, and a proven bound on the total payoff. One constraint a joint level."""
     import pytoulbar2
 
-    spans = variables.spans
-    problem, scale = pytoulbar2.CFN(resolution=_DECIMALS), max(float(np.ptp(payoffs)), 1e-300)
-    for number, (_, _, first, end) in enumerate(spans.tolist()):
-        problem.AddVariable(f"x{number}", list(range(end - first)))
-    ceiling, constraints = 0.0, 0
-    for scope in itertools.product(*((spans[:, 0] == node).nonzero()[0].tolist() for node in range(payoffs.ndim))):
-        block = payoffs[tuple(slice(*spans[number, 2:]) for number in scope)]
-        ceiling, constraints = ceiling + block.max(), constraints + 1
-        problem.AddFunction(list(scope), ((block.max() - block) / scale).ravel().tolist())
+    spans, (ceilings, costs) = variables.spans, _costs(variables, payoffs)
+    problem, scale = pytoulbar2.CFN(resolution=_DECIMALS), max(float(costs.max()), 1e-300)
+    sizes = spans[:, 3] - spans[:, 2]
+    for number, size in enumerate(sizes.tolist()):
+        problem.AddVariables(1, f"x{number}_", 0, size - 1)
+    # A node's variables have one action or all, so the constraints come in a few shapes, each posted at once.
+    kinds = [
+        [np.flatnonzero((spans[:, 0] == node) & (sizes == size)) for size in np.unique(sizes[spans[:, 0] == node])]
+        for node in range(payoffs.ndim)
+    ]
+    for kind in itertools.product(*kinds):
+        options = [(spans[numbers, 2, None] + np.arange(sizes[numbers[0]])).ravel() for numbers in kind]
+        split = [length for numbers in kind for length in (len(numbers), sizes[numbers[0]])]
+        tables = np.moveaxis(costs[np.ix_(*options)].reshape(split), range(0, len(split), 2), range(len(kind))) / scale
+        scopes, tables = np.array(list(itertools.product(*kind))), tables.reshape(-1, *split[1::2])
+        free = np.array(split[1::2]) > 1
+        if 1 <= free.sum() <= 3:
+            tables = tables.reshape(len(tables), *np.array(split[1::2])[free])
+            scopes = scopes[:, free] if free.sum() > 1 else scopes[:, free.argmax()]
+            problem.AddFunctions(np.ascontiguousarray(scopes, np.int32), np.ascontiguousarray(tables))
+        elif free.any():
+            for scope, table in zip(scopes.tolist(), tables, strict=True):
+                problem.AddFunction(scope, table.ravel().tolist())
+    ceiling, constraints = float(ceilings.sum()), ceilings.size
     before, problem.Option.backtrackLimit = problem.Option.backtrackLimit, _BACKTRACKS
     try:
         found = problem.Solve()
