@@ -15,6 +15,7 @@ from eh_baselines.scoring import score_policy
 from eh_baselines.solution import Solution
 from eh_baselines.sync_access import excursions, external, network, replies, timing
 from eh_baselines.sync_access.online import OnlinePolicy
+from eh_baselines.sync_access.pilot import best_worth
 from eh_baselines.sync_access.policies import PlanPolicy
 from eh_envs.arrays import Array
 from eh_envs.stopwatch import Stopwatch
@@ -113,7 +114,8 @@ def _online(model: SyncAccessModel, horizon: int | None, kicks: int | None, seed
         return Solution.of(policy, policy.excursions(horizon).score)
     if horizon is not None:
         raise TooLargeError("horizon needs a fixed initial_battery at this size")
-    planner = OnlinePolicy(model, timing.planned_slots(model, None, 0.02), kicks or 0, seed)
+    slots = timing.planned_slots(model, None, 0.02)
+    planner = OnlinePolicy(model, slots, kicks or 0, seed, None if model.episodic else best_worth(model, slots))
     return Solution.of(planner, score_policy(planner, model, method="simulate"))
 
 

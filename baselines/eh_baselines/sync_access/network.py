@@ -10,7 +10,7 @@ import numpy as np
 
 from eh_baselines.errors import NotApplicableError, check_size
 from eh_envs.arrays import Array
-from eh_envs.compiling import inlined, jit
+from eh_envs.compiling import inlined, lean
 from eh_envs.sync_access.model import SyncAccessModel
 
 MAX_LEVELS = 1_001
@@ -90,10 +90,8 @@ def move_marginal(capacity: int, cost: int, harvest_prob: float, marginal: Array
     moved[capacity] += lower * harvest_prob
 
 
-@jit
-def play_slot(network: Network, marginals: Array, send: Array, earn: Array) -> tuple[Array, Array]:
-    """For a batch of occupancy states: the next ones, and the slot's [row, (reward, *METRICS)]."""
-    moved, report = np.zeros_like(marginals), np.zeros((len(marginals), 4))
+@lean
+def _play_rows(network: Network, marginals: Array, send: Array, earn: Array, moved: Array, report: Array) -> None:
     nodes = marginals.shape[1]
     for row in range(len(marginals)):
         silence, alone, reward = 1.0, 0.0, 0.0
@@ -109,6 +107,12 @@ def play_slot(network: Network, marginals: Array, send: Array, earn: Array) -> t
             move_marginal(capacity, network.costs[node], rate, marginal, send[row, node], moved[row, node])
             report[row, 2] += moved[row, node, 0] / nodes
         report[row, 0], report[row, 1] = reward, max(1 - silence - alone, 0.0)
+
+
+def play_slot(network: Network, marginals: Array, send: Array, earn: Array) -> tuple[Array, Array]:
+    """For a batch of occupancy states: the next ones, and the slot's [row, (reward, *METRICS)]."""
+    moved, report = np.zeros(marginals.shape), np.zeros((len(marginals), 4))
+    _play_rows(network, marginals, send, earn, moved, report)
     return moved, report
 
 

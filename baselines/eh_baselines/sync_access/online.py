@@ -1,6 +1,6 @@
 """Best response for more nodes than the external layer can enumerate.
 
-z is replaced by a sum of one term a node (`stored_worth`), and a SYNC state is planned for when it is met.
+z is replaced by a sum of one term a node (its `worth`), and a SYNC state is planned for when it is met.
 The planning is deterministic and uses only what a SYNC slot reveals, so every node finds the same plan alone.
 """
 
@@ -9,6 +9,7 @@ import numpy as np
 from eh_baselines.sync_access import network, replies, timing
 from eh_baselines.sync_access.own_turns import stored_worth
 from eh_baselines.sync_access.policies import NodePolicy, Seen, plan_slot, sync_levels
+from eh_baselines.sync_access.turn_order import TurnOrder
 from eh_envs.arrays import Array
 from eh_envs.sync_access.model import SyncAccessModel
 
@@ -16,7 +17,7 @@ _KEPT_BYTES = 64 * 2**20
 _BATCH = 256
 
 
-def _exits(model: SyncAccessModel, phase: int, slots: int) -> tuple[Array, Array]:
+def exits(model: SyncAccessModel, phase: int, slots: int) -> tuple[Array, Array]:
     """The chance of reaching each slot of a plan, and that the batteries after it are valued by their worth."""
     reached = timing.survival(timing.sync_chances(model, phase, slots))
     # An episode that outlives the plan ends at 0, unless the plan was cut short of that.
@@ -26,10 +27,16 @@ def _exits(model: SyncAccessModel, phase: int, slots: int) -> tuple[Array, Array
 
 
 class OnlinePolicy(NodePolicy):
-    def __init__(self, model: SyncAccessModel, slots: int, kicks: int, seed: int) -> None:
+    """Given a `worth`, it starts each plan from a `TurnOrder`. Otherwise it uses `stored_worth` and a greedy pass."""
+
+    _turns: TurnOrder | None = None
+
+    def __init__(self, model: SyncAccessModel, slots: int, kicks: int, seed: int, worth: Array | None = None) -> None:
         super().__init__(model)
         self._slots, self._kicks, self._seed = slots, kicks, seed
-        self._worth = stored_worth(model)
+        self._worth = stored_worth(model) if worth is None else worth
+        if worth is not None:
+            self._turns = TurnOrder(model, worth)
         self._plans: dict[bytes, Array] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -49,10 +56,12 @@ class OnlinePolicy(NodePolicy):
     def _search(self, levels: Array, phase: int) -> Array:
         model, slots, no_joint = self.model, self._slots, np.zeros((self._slots, 0))
         nodes, start = network.network_of(model), network.certain(model, levels)
-        reached, leaving = _exits(model, phase, slots)
+        reached, leaving = exits(model, phase, slots)
         payoffs = replies.Payoffs(reached, no_joint, leaving[:, None, None] * self._worth)
-        outlook = replies.Payoffs(np.ones(slots), no_joint, self._worth[None].repeat(slots, axis=0))
-        plans = [replies.greedy_plan(nodes, outlook, start)]
+        plans = [] if self._turns is None else [self._turns.plan(start, slots)]
+        if self._kicks or not plans:
+            outlook = replies.Payoffs(np.ones(slots), no_joint, self._worth[None].repeat(slots, axis=0))
+            plans.append(replies.greedy_plan(nodes, outlook, start))
         if self._kicks:
             loud = np.full(start.shape, model.action_levels - 1)
             by_charge = np.lexsort((-model.gains[:, -1], -levels / model.costs))

@@ -136,7 +136,7 @@ def _reply(net: Network, payoffs: Payoffs, course: _Course, node: int) -> float:
     return value
 
 
-@inlined
+@lean
 def _settle(net: Network, payoffs: Payoffs, course: _Course, first: int, rival: float, tolerance: float) -> float:
     """Take turns from node `first` until the gains stop, or are too slow to catch `rival`."""
     nodes, value = len(net.costs), -np.inf
@@ -167,28 +167,23 @@ def _kick(plan: Array, kicked: Array, kind: int, slot: int, owner: int, loudest:
 
 
 @lean
-def _search(
+def _try_kicks(
     net: Network,
     payoffs: Payoffs,
     course: _Course,
-    plans: Array,
     best: Array,
+    best_value: float,
     odds: Array,
-    kicks: int,
-    seed: int,
+    draws: tuple[int, int, int],
     tolerance: float,
 ) -> float:
-    best_value = -np.inf
-    for attempt in range(len(plans) + kicks):
-        first = 0
-        if attempt < len(plans):
-            _copy(plans[attempt], course.plan)
-        else:
-            slot_bits, bits = pair(np.uint64(seed) << np.uint64(32), attempt)
-            first, slot = below(bits, len(net.costs)), 0
-            while odds[slot] < unit(slot_bits) * odds[-1]:
-                slot += 1
-            _kick(best, course.plan, bits & 3, slot, first, len(net.send_probs) - 1)
+    """`draws` is a seed, and the first and the end of the numbers to draw with it."""
+    for attempt in range(draws[1], draws[2]):
+        slot_bits, bits = pair(np.uint64(draws[0]) << np.uint64(32), attempt)
+        first, slot = below(bits, len(net.costs)), 0
+        while odds[slot] < unit(slot_bits) * odds[-1]:
+            slot += 1
+        _kick(best, course.plan, bits & 3, slot, first, len(net.send_probs) - 1)
         value = _settle(net, payoffs, course, first, best_value, tolerance)
         if value > best_value:
             _copy(course.plan, best)
@@ -200,9 +195,15 @@ def search(
     net: Network, payoffs: Payoffs, start: Array, plans: Array, kicks: int, seed: int, tolerance: float
 ) -> tuple[Array, float]:
     """The best plan found from these `plans` and then by `kicks`, and its value."""
-    course, best = _course(plans.shape[1], start, payoffs.joint.shape[1]), plans[0].copy()
-    odds = np.sqrt(payoffs.weights).cumsum()
-    return best, _search(net, payoffs, course, plans, best, odds, kicks, seed, tolerance)
+    course, best, best_value = _course(plans.shape[1], start, payoffs.joint.shape[1]), plans[0].copy(), -np.inf
+    for plan in plans:
+        course.plan[:] = plan
+        if (value := _settle(net, payoffs, course, 0, best_value, tolerance)) > best_value:
+            best[:], best_value = course.plan, value
+    if kicks:
+        odds, draws = np.sqrt(payoffs.weights).cumsum(), (seed, len(plans), len(plans) + kicks)
+        best_value = _try_kicks(net, payoffs, course, best, best_value, odds, draws, tolerance)
+    return best, best_value
 
 
 @lean

@@ -5,7 +5,10 @@ import pytest
 
 from eh_baselines import NotApplicableError, bound, solve
 from eh_baselines.scoring import score_policy
+from eh_baselines.sync_access import network
+from eh_baselines.sync_access.own_turns import stored_worth
 from eh_baselines.sync_access.relaxation import _surplus_bound
+from eh_baselines.sync_access.turn_order import TurnOrder
 from eh_envs import make_model
 from support.plain_simulation import assert_agrees, played_value
 
@@ -20,7 +23,7 @@ def test_best_response_beats_the_simple_policies_on_the_large_task():
     task = "EH/SyncAccessLarge-v0"
     found = solve("best-response", task)
     assert found.value - 4 * found.stderr > max(solve(name, task).value for name in ("orthogonal", "symmetric"))
-    assert found.value < bound("relaxation", task)
+    assert 0.981 < found.value < bound("relaxation", task)
 
 
 def test_an_episode_with_fifty_nodes_is_exact():
@@ -82,3 +85,26 @@ def test_a_horizon_scores_its_slots_alone(name):
     assert_agrees(solution, played_value(solution.policy, TASK, parameters, worlds=20_000, horizon=4))
     with pytest.raises(NotApplicableError, match="episodic=True"):
         solve(name, TASK, horizon=4)
+
+
+def test_a_turn_order_gives_each_slot_to_the_best_lone_sender():
+    model = make_model(TASK, nodes=3, capacity=(3, 5, 4), tx_cost=(1, 2, 3), harvest_prob=(0.2, 0.5, 0.7))
+    worth, marginals = stored_worth(model), network.certain(model, np.array([1, 5, 2]))
+    plan, owners = TurnOrder(model, worth).plan(marginals, 12), set()
+
+    def play(rule):
+        moved, report = network.play_slot(
+            network.network_of(model), marginals[None], *network.sends_and_earns(model, rule[None])
+        )
+        return moved[0], report[0, 0] + (moved[0] * worth).sum()
+
+    for rule in plan:
+        silent, alone = play(np.zeros_like(rule))[1], np.zeros((model.action_levels, *rule.shape))
+        for action, node, level in np.ndindex(alone.shape):
+            one = np.zeros_like(rule)
+            one[node, level] = action
+            alone[action, node, level] = play(one)[1] - silent
+        marginals, value = play(rule)
+        assert value - silent == pytest.approx(alone.max(axis=0).sum(axis=1).max(), abs=1e-12)
+        owners |= set(rule.any(axis=1).nonzero()[0])
+    assert len(owners) == 3
