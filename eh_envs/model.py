@@ -3,6 +3,7 @@
 import reprlib
 import warnings
 from abc import abstractmethod
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
@@ -25,6 +26,10 @@ class Model(Parameters):
     multi_agent: ClassVar[bool] = False
 
     initial_battery: NonNegativeInt | tuple[NonNegativeInt, ...] | Literal["random"] = 0
+
+    def __init__(self, /, **values: Any) -> None:
+        super().__init__(**values)
+        self.warn_of_idle()
 
     @model_validator(mode="after")
     def _validate(self) -> Self:
@@ -54,6 +59,11 @@ class Model(Parameters):
     def agent_action_space(self) -> spaces.Space[Any]: ...
 
     @property
+    def discrete_actions(self) -> Array:
+        """One agent's actions, where they are finitely many."""
+        return np.arange(self.agent_action_space().n)  # type: ignore[attr-defined]
+
+    @property
     def agents(self) -> int:
         return len(self.capacities) if self.multi_agent else 1
 
@@ -65,6 +75,11 @@ class Model(Parameters):
     @property
     def replays_trace(self) -> bool:
         return False
+
+    @property
+    def scored_part(self) -> str | None:
+        """The part of its trace that it plays."""
+        return None
 
     def held_out(self) -> Self:
         """The task on which a score is fair: this one, or its trace's unseen part."""
@@ -103,10 +118,20 @@ class Model(Parameters):
             raise ValueError(f"{shown}: must be from 0 to the capacity, {capacities.max()}")
         return np.broadcast_to(levels, capacities.shape).astype(np.int64)
 
-    def _warn_if_set(self, names: tuple[str, ...], reason: str) -> None:
-        for name in names:
-            if getattr(self, name) != type(self).model_fields[name].default:
-                warnings.warn(f"{name} has no effect {reason}", stacklevel=2)
+    def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        """Parameters that would have no effect on this model, and why."""
+        yield from ()
+
+    def idle_parameters(self) -> dict[str, str]:
+        """Those of them that are not at their defaults."""
+        fields = type(self).model_fields
+        found = [(name, why) for names, why in self._idle() for name in names]
+        return {name: why for name, why in found[::-1] if getattr(self, name) != fields[name].default}
+
+    def warn_of_idle(self, known: Collection[str] = ()) -> None:
+        for name, why in self.idle_parameters().items():
+            if name not in known:
+                warnings.warn(f"{name} has no effect {why}", stacklevel=3)
 
 
 def one_hot_names(stem: str, count: int) -> tuple[str, ...]:

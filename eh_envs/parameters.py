@@ -46,8 +46,11 @@ class Parameters(BaseModel):
         return self.model_dump(mode="json")
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with some parameters changed."""
-        return type(self)(**{**self._values(), **changes})
+        """A validated copy with some parameters changed. Solvers derive their own models so, hence without warnings."""
+        made = object.__new__(type(self))
+        Parameters.__init__(made, **{**self._values(), **changes})
+        object.__setattr__(made, "__pydantic_fields_set__", self.model_fields_set | changes.keys())
+        return made
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         # pydantic's own copy would skip validation and keep tables derived from the old values.

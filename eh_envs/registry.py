@@ -47,6 +47,11 @@ def plain_kwargs(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def build_model(family: str | Model, parameters: dict[str, Any]) -> Model:
+    """What a view is made from: a family and its parameters, or a model and changes to it."""
+    return make_model(family, **parameters) if isinstance(family, Model) else model_class(family)(**parameters)
+
+
 def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, **parameters: Any) -> None:
     """Register a family with these defaults in Gymnasium and, if it has many agents, in PettingZoo."""
     if family not in FAMILIES:
@@ -107,7 +112,11 @@ def make_model(env: Any, /, **parameters: Any) -> Model:
     model = env if isinstance(env, Model) else _model_of_view(getattr(env, "unwrapped", env))
     if not isinstance(model, Model):
         raise TypeError(f"expected a task id, a model or an eh-envs environment, not {type(env).__name__}")
-    return model.replace(**parameters) if parameters else model
+    if not parameters:
+        return model
+    changed = model.replace(**parameters)
+    changed.warn_of_idle(known=model.idle_parameters().keys() - parameters.keys())
+    return changed
 
 
 def _model_of_view(view: Any) -> Any:

@@ -118,6 +118,10 @@ class Worlds(ABC, Generic[ModelType]):
             return self.model.start_levels(options["initial_battery"])
         return self.model.initial_levels
 
+    def varied_levels(self) -> Array:
+        """For `restart`, to begin in as many different states as may be."""
+        return self.model.start_levels("random")
+
     def restart(self, rows: Array, levels: Array | None = None) -> None:
         """Begin the next episode of these worlds."""
         self.kernel.restart(*self._arguments, rows, self.model.initial_levels if levels is None else levels)

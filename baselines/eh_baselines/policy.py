@@ -20,6 +20,8 @@ class Policy(ABC, Generic[ModelType]):
     central: ClassVar[bool] = False
     # Whether the action's law depends on the observation alone, which lets it be scored exactly.
     memoryless: ClassVar[bool] = True
+    # Whether it tells nodes apart by their rows.
+    numbered: ClassVar[bool] = False
 
     def __init__(self, model: ModelType) -> None:
         self.model = model
@@ -62,6 +64,11 @@ class RandomizedPolicy(Policy[ModelType]):
     @abstractmethod
     def probabilities(self, rows: Array) -> Array:
         """[row, action]."""
+
+    @property
+    def options(self) -> Array:
+        """The action that each column of the probabilities stands for."""
+        return self.model.discrete_actions
 
     def act(self, rows: Array, state: State, starts: Array) -> tuple[Array, State]:
         cumulative = self.probabilities(rows).cumsum(axis=1)

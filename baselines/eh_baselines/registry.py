@@ -1,5 +1,6 @@
 """The baselines and bounds, by family and name."""
 
+import dataclasses
 import inspect
 import math
 import reprlib
@@ -15,8 +16,9 @@ from eh_baselines.core.access import CENTRAL, EVERYTHING
 from eh_baselines.core.entries import Entries, Entry, Role, always
 from eh_baselines.core.family import FAMILIES
 from eh_baselines.errors import ConvergenceWarning, NotApplicableError
-from eh_baselines.scoring import is_central, score_policy, with_predict
-from eh_baselines.solution import Solution
+from eh_baselines.scoring import assess
+from eh_baselines.scoring.wrappers import warn_solver_ignores
+from eh_baselines.solution import Bound, Solution
 from eh_envs.model import Model
 from eh_envs.parameters import did_you_mean
 from eh_envs.registry import load_plugins, make_model, model_class
@@ -98,26 +100,39 @@ def find(name: str, role: Role, model: Model) -> Entry:
     raise ValueError(f"{model.family} has no {role} {name!r}; {did_you_mean(name, names)}")
 
 
+def _model_to_solve(env: Any) -> Model:
+    model = make_model(env)
+    warn_solver_ignores(env)
+    if model.scored_part == "train" and "trace_part" not in model.model_fields_set:
+        warnings.warn(
+            "this is scored on the trace's training part, while evaluate and compare score the held-out one; "
+            "make the task with trace_part='test' to match them, or with trace_part='train' to keep this",
+            stacklevel=3,
+        )
+    return model
+
+
 def solve(name: str, env: Any, /, **options: Any) -> Solution:
     """Compute a baseline for a task id, a model or any view. Nothing is cached."""
-    model = make_model(env)
+    model = _model_to_solve(env)
     entry = find(name, "baseline", model)
     result = _run(entry, model, options)
     if not isinstance(result, Solution):
-        central = is_central(result, model, True if CENTRAL in entry.access else None)
-        policy = with_predict(result, model, central)
-        return Solution.of(policy, score_policy(policy, model, central=central))
+        found = assess(result, model, central=True if CENTRAL in entry.access else None)
+        result = Solution.of(result if hasattr(result, "predict") else found.actor, found.score)
     if not result.converged:
         gap = "" if result.upper_bound is None else f"; the optimum is at most {result.upper_bound:.6g}"
         message = f"{name} stopped at its limit after {result.iterations} iterations, with {result.value:.6g}{gap}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
+    return dataclasses.replace(result, trace_part=model.scored_part)
 
 
-def bound(name: str, env: Any, /, **options: Any) -> float:
-    """Compute a proven upper bound. `available` says which policies it covers."""
-    model = make_model(env)
-    return float(_run(find(name, "bound", model), model, options))
+def bound(name: str, env: Any, /, **options: Any) -> Bound:
+    """Compute a proven upper bound, as a float. `available` says which policies it covers."""
+    model = _model_to_solve(env)
+    found = Bound(_run(find(name, "bound", model), model, options))
+    found.trace_part = model.scored_part
+    return found
 
 
 def _run(entry: Entry, model: Model, options: dict[str, Any]) -> Any:

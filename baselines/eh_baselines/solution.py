@@ -1,6 +1,6 @@
 """What solvers and scorers return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from scipy.special import stdtrit
@@ -14,6 +14,9 @@ class Score:
     stderr: float = 0.0
     samples: int = 0  # independent worlds behind a simulated value; 0 if it is exact
     metrics: dict[str, float] = field(default_factory=dict)
+    reason: str = ""  # why it is not exact
+    settled: bool = True  # False if a simulation was still drifting at its end
+    trace_part: str | None = None  # the part of a trace that was scored
 
     @property
     def exact(self) -> bool:
@@ -42,11 +45,12 @@ class Solution(Score):
 
     @classmethod
     def of(cls, policy: Any, score: Score, **report: Any) -> "Solution":
-        return cls(
-            policy=policy,
-            value=float(score.value),
-            stderr=float(score.stderr),
-            samples=score.samples,
-            metrics=score.metrics,
-            **report,
-        )
+        scored = {one.name: getattr(score, one.name) for one in fields(Score)}
+        scored |= {"value": float(score.value), "stderr": float(score.stderr)}
+        return cls(policy=policy, **scored, **report)
+
+
+class Bound(float):
+    """A proven upper bound, which says the part of a trace that it is for."""
+
+    trace_part: str | None = None

@@ -5,6 +5,7 @@ team earns the utility of a packet that is sent alone. Nodes hear nothing of eac
 """
 
 import warnings
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar
@@ -51,8 +52,6 @@ class RandomAccessModel(ReplayingModel):
             low, high = _SHAPE_RANGES[self.utility_law]
             if not low <= self.utility_shape <= high:
                 raise ValueError(f"utility_shape={self.utility_shape:g}: must be from {low:g} to {high:g} for this law")
-        else:
-            self._warn_if_set(("utility_shape",), f"with utility_law={self.utility_law!r}")
         outage = np.atleast_1d(self.outage_prob)
         if outage[-1] == 1 or any(later > earlier for earlier, later in pairwise(outage)):
             raise ValueError("outage_prob must not rise with the estimate (Assumption 1), and must end below 1")
@@ -62,6 +61,13 @@ class RandomAccessModel(ReplayingModel):
             if clipped := int((self.replay.energy > 1).sum()):
                 message = f"{clipped:,} slots of the trace offer more than one quantum; the rest is lost"
                 warnings.warn(message, TraceWarning, stacklevel=2)
+
+    def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        yield from super()._idle()
+        if self.utility_law not in _SHAPE_RANGES:
+            yield ("utility_shape",), f"with utility_law={self.utility_law!r}"
+        if self._trace_has_units:
+            yield ("harvest_prob",), "with a trace that is in quanta"
 
     @cached_property
     def capacities(self) -> Array:

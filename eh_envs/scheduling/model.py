@@ -5,6 +5,7 @@ schedules `channels` nodes, which send all that they hold. It learns a node's st
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -45,10 +46,12 @@ class SchedulingModel(Model):
                 f"with p00={self.p00}, p11={self.p11} and capacity={self.capacity} a belief may take "
                 f"{self._settling_slots:,} slots to settle; the limit is {MAX_SETTLING_SLOTS:,}"
             )
+
+    def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
         if self.variant != "half-duplex":
-            self._warn_if_set(("restart_prob",), "unless variant='half-duplex'")
+            yield ("restart_prob",), "unless variant='half-duplex'"
         if self.variant == "batteryless":
-            self._warn_if_set(("capacity", "initial_battery"), "with variant='batteryless'")
+            yield ("capacity", "initial_battery"), "with variant='batteryless'"
 
     @property
     def _settling_slots(self) -> int:

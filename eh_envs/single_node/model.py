@@ -5,6 +5,7 @@ with the channel gain. Asking for more than is stored earns nothing and empties 
 harvest arrives, and what does not fit is lost. The node sees only which interval its battery is in.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal
@@ -67,18 +68,38 @@ class SingleNodeModel(ReplayingModel):
             raise ValueError(f"min_draw={self.min_draw} is above max_draw={self.max_draw}")
         if isinstance(self.leakage, tuple):
             check_laws("leakage", (self.leakage,))
-        if self.reward != "interference":
-            self._warn_if_set(("rate", "interference_mean"), "unless reward='interference'")
         self._check_source()
         self._check_channel()
         self._check_gauge()
 
+    def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        yield from super()._idle()
+        if self.trace is not None or self.harvest_laws is not None:
+            scaled = self.trace is not None and not self._trace_has_units
+            why = "with harvest_laws" if self.trace is None else f"with a trace{'' if scaled else ' that is in quanta'}"
+            yield ("harvest", "burst", "stay_random", *(() if scaled else ("mean_harvest",))), why
+        if self.harvest != "bernoulli":
+            yield ("burst",), "unless harvest='bernoulli'"
+        if self.harvest != "correlated":
+            yield ("stay_random",), "unless harvest='correlated'"
+        if self.hidden_scenario and len(self.scenario_matrix) == 1:
+            yield ("hidden_scenario",), "with one scenario"
+        if self.channel_gains is not None:
+            yield (
+                ("snr", *(("channel_levels",) * (self.channel_levels != len(self.channel_gains)))),
+                "with channel_gains",
+            )
+        if self.reward != "interference":
+            yield ("rate", "interference_mean"), "unless reward='interference'"
+        if self.soc_intervals == "exact":
+            yield ("soc_edges",), "with soc_intervals='exact'"
+        elif self.soc_edges is not None and self.soc_intervals != len(self.soc_edges) + 1:
+            yield ("soc_intervals",), "with soc_edges"
+        if len(self.interval_starts) == 1:
+            yield ("soc_error",), "with one interval"
+
     def _check_source(self) -> None:
         _check_modulated("harvest_laws", self.harvest_laws, "scenario_transitions", self.scenario_transitions)
-        if self.harvest != "bernoulli":
-            self._warn_if_set(("burst",), "unless harvest='bernoulli'")
-        if self.harvest != "correlated":
-            self._warn_if_set(("stay_random",), "unless harvest='correlated'")
         if self.trace is not None:
             if self.harvest_laws is not None or self.hidden_scenario:
                 raise ValueError("trace cannot be combined with harvest_laws or hidden_scenario")
@@ -117,10 +138,6 @@ class SingleNodeModel(ReplayingModel):
         if self.soc_edges is not None:
             if any(low >= high for low, high in pairwise((*self.soc_edges, self.capacity + 1))):
                 raise ValueError(f"soc_edges must rise, and stay within capacity={self.capacity}")
-            if self.soc_intervals == "exact":
-                self._warn_if_set(("soc_edges",), "with soc_intervals='exact'")
-            elif self.soc_intervals != len(self.soc_edges) + 1:
-                self._warn_if_set(("soc_intervals",), "with soc_edges")
         elif self.soc_intervals != "exact" and self.soc_intervals > self.capacity + 1:
             raise ValueError(f"soc_intervals={self.soc_intervals} is more than the battery has levels")
 
@@ -248,6 +265,10 @@ class SingleNodeModel(ReplayingModel):
         if self.continuous:
             return spaces.Box(-1.0, 1.0, (1,), np.float32)
         return spaces.Discrete(len(self.draws))
+
+    @property
+    def discrete_actions(self) -> Array:
+        return self.action_of_index(np.arange(len(self.draws)))
 
     def action_index(self, actions: Array) -> Array:
         """Which draw these actions ask for. A Box action spreads the draws evenly over [-1, 1]."""

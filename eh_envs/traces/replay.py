@@ -1,6 +1,7 @@
 """Models that can replay a trace, and the scenario chain fitted to it."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -89,6 +90,18 @@ class ReplayingModel(Model):
         return self.trace is not None
 
     @property
+    def scored_part(self) -> str | None:
+        return self.trace_part if self.replays_trace else None
+
+    @property
+    def _trace_has_units(self) -> bool:
+        return isinstance(self.trace, Trace) and self.trace.in_quanta
+
+    def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        if self.trace is None:
+            yield ("trace_part", "trace_scenarios"), "without a trace"
+
+    @property
     @abstractmethod
     def _target_mean(self) -> float:
         """The mean harvest to which a trace without units is scaled."""
@@ -102,7 +115,8 @@ class ReplayingModel(Model):
         if self.trace is None:
             return self
         untraced = {name: type(self).model_fields[name].default for name in ReplayingModel.__annotations__}
-        return self.replace(**untraced, **self.fitted_parameters())
+        fitted = self.replace(**untraced, **self.fitted_parameters())
+        return fitted.replace(**{name: type(self).model_fields[name].default for name in fitted.idle_parameters()})
 
     def held_out(self) -> Self:
         return self.replace(trace_part="test") if self.replays_trace and self.trace_part == "train" else self

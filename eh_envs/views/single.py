@@ -7,7 +7,8 @@ import numpy as np
 from gymnasium import spaces
 
 from eh_envs.arrays import Array
-from eh_envs.registry import model_class
+from eh_envs.model import Model
+from eh_envs.registry import build_model
 from eh_envs.views.attributes import GymnasiumAttributes
 from eh_envs.views.screen import METADATA, Screen
 from eh_envs.worlds import MAX_SEED, check_count
@@ -21,8 +22,8 @@ class HarvestEnv(GymnasiumAttributes, gymnasium.Env[Array, Any]):
 
     metadata = METADATA
 
-    def __init__(self, family: str, render_mode: str | None = None, **parameters: Any) -> None:
-        self.model = model_class(family)(**parameters)
+    def __init__(self, family: str | Model, render_mode: str | None = None, **parameters: Any) -> None:
+        self.model = build_model(family, parameters)
         self.render_mode = render_mode
         self._screen = Screen(render_mode)
         self._worlds = self.model.make_worlds(1)

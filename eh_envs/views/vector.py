@@ -9,7 +9,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from eh_envs.arrays import Array
-from eh_envs.registry import model_class
+from eh_envs.model import Model
+from eh_envs.registry import build_model
 from eh_envs.views.attributes import GymnasiumAttributes
 from eh_envs.views.episodes import Episodes
 from eh_envs.views.screen import METADATA, Screen
@@ -31,14 +32,14 @@ class HarvestVectorEnv(GymnasiumAttributes, VectorEnv[Array, Array, Array]):
 
     def __init__(
         self,
-        family: str,
+        family: str | Model,
         num_envs: int = 1,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         **parameters: Any,
     ) -> None:
-        self.model = model_class(family)(**parameters)
+        self.model = build_model(family, parameters)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode

@@ -103,6 +103,15 @@ IDLE = [
     (SINGLE, {"burst": 30}),
     (SINGLE, {"stay_random": 0.5}),
     (SINGLE, {"rate": 2}),
+    (SINGLE, {"trace_scenarios": 2}),
+    (RANDOM, {"trace_part": "test"}),
+    (SINGLE, {"hidden_scenario": True}),
+    (SINGLE, {"mean_harvest": 3, "harvest_laws": [[0.5, 0.5]]}),
+    (SINGLE, {"harvest": "constant", "trace": {"values": [1.0] * 8}}),
+    (SINGLE, {"mean_harvest": 3, "trace": {"values": [1.0] * 8, "in_quanta": True}}),
+    (RANDOM, {"harvest_prob": 0.3, "trace": {"values": [0.5] * 8, "in_quanta": True}}),
+    (SINGLE, {"snr": 3, "channel_gains": [1.0]}),
+    (SINGLE, {"soc_error": 0.1, "soc_intervals": 1}),
     (SINGLE, {"soc_intervals": 5, "soc_edges": [10]}),
     (SINGLE, {"soc_edges": [10], "soc_intervals": "exact"}),
     (RANDOM, {"utility_shape": 2}),
@@ -143,6 +152,15 @@ def test_sizes_past_a_limit_are_refused_before_anything_is_allocated(task, param
 def test_a_parameter_that_does_nothing_warns(task, parameters):
     with pytest.warns(UserWarning, match=f"{next(iter(parameters))} has no effect"):
         eh_envs.make_model(task, **parameters)
+
+
+def test_a_change_that_idles_another_parameter_warns_but_a_fitted_model_does_not():
+    model = eh_envs.make_model(SINGLE, mean_harvest=3)
+    with pytest.warns(UserWarning, match="mean_harvest has no effect with harvest_laws"):
+        eh_envs.make_model(model, harvest_laws=[[0.5, 0.5]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        gym.make(SINGLE, **eh_envs.make_model(model, trace={"values": [1.0, 2.0] * 8}).fitted().to_dict())
 
 
 def test_a_row_that_does_not_sum_to_one_is_pointed_out():

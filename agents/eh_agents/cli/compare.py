@@ -14,6 +14,7 @@ from eh_agents.comparing.references import check_included
 from eh_agents.reports.labels import printable, shown_kwargs
 from eh_agents.training import outside
 from eh_agents.training.settings import algorithm_name, settings_for
+from eh_baselines.scoring.scores import check_method
 from eh_envs import make_model
 
 
@@ -36,6 +37,9 @@ def compare(
     overwrite: options.Overwrite = False,
     plot: Annotated[Path | None, Option(help="Where to save the plot; by default in the run folder.")] = None,
     csv: Annotated[Path | None, Option(help="Save the table here.")] = None,
+    method: Annotated[str, Option(help="How agents are scored: auto, exact or simulate.")] = "auto",
+    worlds: Annotated[int | None, Option(help="Worlds in an agent's simulation.")] = None,
+    slots: Annotated[int | None, Option(help="Scored slots in each.")] = None,
     no_cache: options.NoCache = False,
     json: options.Json = False,
     trace: TraceFile = None,
@@ -63,6 +67,7 @@ def compare(
         model, changed = make_model(task, **parameters), list(parameters)
     # All that can be refused is, before any training.
     check_included(model, include or ())
+    check_method(method, worlds, slots)
     for one in saved:
         check_same_spaces(str(one.folder), one, model)
     for name in train:
@@ -82,8 +87,10 @@ def compare(
             made = new_run(task, name, seed, out, settings=settings, central=central, overwrite=overwrite, **values)
             agents[_unique(made.record.algorithm, agents)] = made
             plot = plot or made.folder / "comparison.png"  # type: ignore[operator]
+        scoring: dict[str, Any] = {"method": method, "worlds": worlds, "slots": slots}
+        scoring |= {"trace_part": parameters["trace_part"]} if "trace_part" in parameters else {}
         result = eh_agents.compare(
-            model, agents, include=include or (), central=central, cache=not no_cache, quiet=True
+            model, agents, include=include or (), central=central, cache=not no_cache, quiet=True, **scoring
         )
         result.env, result.kwargs = task, shown_kwargs(model, changed)
         result.notes += [

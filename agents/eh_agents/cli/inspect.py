@@ -10,6 +10,7 @@ from eh_agents.cli import options
 from eh_agents.cli.trace_options import TraceFile, reads_trace
 from eh_agents.comparing.comparison import FORMAT
 from eh_agents.comparing.comparison import compare as compare_agents
+from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import entry_row, named_entries
 from eh_agents.reports import tables
 from eh_agents.reports.labels import shown_kwargs, task_label
@@ -85,7 +86,7 @@ def solve(
                 raise ValueError("--option needs the name of a baseline or bound")
             emit(compare_agents(task, include=include or (), cache=not no_cache, quiet=json, **parameters).to_dict())
             return
-        model = make_model(task, **parameters).held_out()
+        model = scored_model(task, parameters)
         named = named_entries(model, name)
         fitting = [one for one in named if not one.why_not(model) and chosen.keys() <= {*option_names(one)}]
         try:

@@ -11,10 +11,10 @@ from eh_agents.cli import options
 from eh_agents.cli.trace_options import TraceFile, reads_trace
 from eh_agents.comparing.cache import computed
 from eh_agents.comparing.comparison import check_same_spaces
+from eh_agents.comparing.evaluation import scored_model
 from eh_agents.reports import play as playing
 from eh_agents.reports.labels import printable
 from eh_baselines.registry import entries, find
-from eh_envs import make_model
 
 
 @reads_trace
@@ -34,7 +34,7 @@ def play(
     if gif is not None and gif.exists() and not overwrite:
         raise ValueError(f"{gif} exists; choose another name, or add --overwrite")
     parameters = options.task_parameters(set_, trace)
-    model = make_model(task, **parameters).held_out()
+    model = scored_model(task, parameters)
     if policy not in {entry.name for entry in entries(model)} and (Path(policy).exists() or "/" in policy):
         run = load_run(policy)
         model = run.model.replace(**parameters).held_out() if run.record.task == task else model

@@ -6,22 +6,25 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import check_included, references
 from eh_agents.reports import tables
 from eh_agents.reports.findings import Findings
 from eh_agents.reports.labels import shown_kwargs, task_label
 from eh_agents.reports.rows import Row, measure
 from eh_agents.training.runs import Run, load_run
+from eh_baselines.core.access import CLOCK
 from eh_baselines.core.family import agent_access
-from eh_baselines.errors import NotApplicableError
-from eh_baselines.scoring import is_central, memoryless_rule, score_policy, with_predict
+from eh_baselines.scoring import Method, assess
+from eh_baselines.scoring.scores import check_method
+from eh_baselines.scoring.wrappers import Role, Stack, names, peel, warn_solver_ignores
 from eh_envs.files import PathLike, write_csv, write_json
 from eh_envs.model import Model
-from eh_envs.registry import make_model
-from eh_envs.traces.replay import ReplayingModel
 
 FORMAT = 1
 _CSV_FIELDS = ("name", "role", "value", "stderr", "interval", "exact", "privileged", "share", "gap", "bound", "sees")
+# These follow the metrics, so that the columns before them keep their places.
+_LATER_CSV_FIELDS = ("reason", "settled", "trace_part")
 
 
 class Comparison(Findings):
@@ -45,8 +48,8 @@ class Comparison(Findings):
 
     def to_csv(self, path: PathLike) -> None:
         metrics = sorted({name for row in self.rows for name in row.metrics})
-        cells = ([*(getattr(row, name) for name in _CSV_FIELDS), *map(row.metrics.get, metrics)] for row in self.rows)
-        write_csv(Path(path), [*_CSV_FIELDS, *metrics], cells)
+        header = [*_CSV_FIELDS, *metrics, *_LATER_CSV_FIELDS]
+        write_csv(Path(path), header, ([(vars(row) | row.metrics).get(name) for name in header] for row in self.rows))
 
     def plot(self, path: PathLike) -> None:
         """The learning curves against the baselines, and the learned policy beside the best known one."""
@@ -55,18 +58,14 @@ class Comparison(Findings):
         plot_comparison(self, Path(path))
 
 
-def learned_row(name: str, policy: Any, model: Model, central: bool | None, deterministic: bool, seed: int) -> Row:
-    central = is_central(policy, model, central)
-    policy = with_predict(policy, model, central)
-    score = score_policy(policy, model, central=central, deterministic=deterministic, seed=seed)
-    memory = False
-    if not central and not score.exact:
-        try:
-            memoryless_rule(policy, model, deterministic)
-        except NotApplicableError:
-            memory = True
-    sees = "every node's observation" if central else f"its observation{'s so far' if memory else ''}"
-    return Row.of(score, agent_access(model, central=central, memory=memory), name=name, role="learned", sees=sees)
+def learned_row(name: str, policy: Any, model: Model, stack: Stack | None = None, **options: Any) -> tuple[Row, Any]:
+    """The row, and the policy as it plays the bare task. The options are those of `assess`."""
+    score, nature, actor, _ = assess(policy, model, stack, **options)
+    access = agent_access(model, central=nature.central, memory=nature.memory, numbered=nature.numbered)
+    sees = f"its observation{'s so far' if nature.memory else ''}{' and its number' * (CLOCK in access)}"
+    if nature.central:
+        sees = "every node's observation" if model.multi_agent else "the hidden state"
+    return Row.of(score, access, name=name, role="learned", sees=sees), actor
 
 
 def _ranked(learned: list[Row], known: list[Row], model: Model, notes: list[str]) -> list[Row]:
@@ -75,8 +74,10 @@ def _ranked(learned: list[Row], known: list[Row], model: Model, notes: list[str]
     common = set.intersection(*classes) if classes else set(agent_access(model))
     for row in learned:
         row.privileged = set(row.access) > common
-        measure(row, known, row.access)
-        if row.gap is not None:
+        if row.reason:
+            notes.append(f"{row.name} is simulated: {row.reason}.")
+        notes += measure(row, known, row.access)
+        if row.gap is not None and row.gap > -1e-6:
             notes.append(
                 f"{row.name} is {tables.percent(row.gap)} below {row.bound}, the tightest bound that covers it."
             )
@@ -85,7 +86,9 @@ def _ranked(learned: list[Row], known: list[Row], model: Model, notes: list[str]
         if row.role == "baseline":
             row.privileged = not set(row.access) <= common
             if not row.privileged:
-                measure(row, known, common)
+                notes += measure(row, known, common)
+            else:
+                notes += measure(dataclasses.replace(row), known, common | set(row.access))
             policies.append(row)
         elif not classes or any(set(row.access) >= allowed for allowed in classes):
             bounds.append(row)
@@ -102,7 +105,10 @@ def compare(
     include: Collection[str] = (),
     central: bool | None = None,
     deterministic: bool = True,
+    method: Method = "auto",
     seed: int = 0,
+    worlds: int | None = None,
+    slots: int | None = None,
     cache: bool = True,
     plot: PathLike | None = None,
     quiet: bool = False,
@@ -112,15 +118,20 @@ def compare(
     """Score `agents` by name, and print them beside every baseline and bound.
 
     An agent is anything that `evaluate` takes, a `Run`, or a run folder. Baselines that take minutes are left out
-    unless they are cached or named in `include` ("all" names them all). Other keywords are the task's parameters.
+    unless they are cached or named in `include` ("all" names them all). `method`, `worlds` and `slots` apply to the
+    agents, as in `evaluate`. Other keywords are the task's parameters.
     """
     if agents is not None and not isinstance(agents, Mapping):
         raise TypeError(
             f"agents must map names to policies, as in {{'mine': policy}}, not be a {type(agents).__name__}"
         )
-    model, include = make_model(task, **parameters).held_out(), [include] if isinstance(include, str) else include
+    model, include = scored_model(task, parameters), [include] if isinstance(include, str) else include
     check_included(model, include)
-    learned, policies, curves = [], {}, {}
+    check_method(method, worlds, slots)
+    stack, learned, policies, curves = peel(task), [], {}, {}
+    options = {"deterministic": deterministic, "method": method, "seed": seed, "worlds": worlds, "slots": slots}
+    if not agents:
+        warn_solver_ignores(task)
     for name, agent in (agents or {}).items():
         agent, is_controller = load_run(agent) if isinstance(agent, str | os.PathLike) else agent, central
         if isinstance(agent, Run):
@@ -128,14 +139,18 @@ def compare(
                 curves[str(name)] = agent.record.curve
             check_same_spaces(str(name), agent, model)
             agent, is_controller = agent.agent, agent.record.central
-        learned.append(learned_row(str(name), agent, model, is_controller, deterministic, seed))
-        policies["learned", str(name)] = with_predict(agent, model, is_central(agent, model, is_controller))
+        row, actor = learned_row(str(name), agent, model, stack, central=is_controller, **options)
+        learned.append(row)
+        if actor is not None:
+            policies["learned", str(name)] = actor
     known = references(model, include, cache, progress)
     policies |= {("baseline", name): policy for name, policy in known.policies.items()}
-    if isinstance(model, ReplayingModel) and model.replays_trace:
+    if model.scored_part:
         known.notes.append(
-            f"Baselines are designed on the fitted chain; all are scored on the {model.trace_part} part."
+            f"Baselines are designed on the training part; all are scored on the {model.scored_part} part."
         )
+    if agents and (wrappers := stack.having(Role.CHANGES)):
+        known.notes.append(f"Agents play through {names(wrappers)}; baselines and bounds are for the bare task.")
     rows = _ranked(learned, known.rows, model, known.notes)
     name = task if isinstance(task, str) else getattr(getattr(task, "spec", None), "id", model.family)
     result = Comparison(name, shown_kwargs(model, parameters), model, rows, known.notes, policies, curves)

@@ -2,9 +2,18 @@
 
 from typing import Any
 
-from eh_baselines.scoring import Method, score_policy
+from eh_agents.training.runs import Run
+from eh_baselines.scoring import Method, assess
+from eh_baselines.scoring.wrappers import peel
 from eh_baselines.solution import Score
+from eh_envs.model import Model
 from eh_envs.registry import make_model
+
+
+def scored_model(task: Any, parameters: dict[str, Any]) -> Model:
+    """A trace's held-out part, unless the call itself names a part."""
+    model = make_model(task, **parameters)
+    return model if "trace_part" in parameters else model.held_out()
 
 
 def evaluate(
@@ -20,23 +29,27 @@ def evaluate(
     slots: int | None = None,
     **parameters: Any,
 ) -> Score:
-    """The long-run reward a slot (or the expected return, where episodes end) of anything with `predict`.
+    """The long-run reward a slot of a policy, or its expected return where episodes end.
 
-    A function from an observation to an action will do too. `task` is an id, a model or any view, and other
-    keywords change its parameters. A trace is scored on its held-out part.
+    A policy is a function from observations to actions or to action probabilities, anything with `predict`, a
+    PyTorch module, a `Run`, or a list or dict with one of those a node. `task` is an id, a model or any view,
+    and other keywords change its parameters. The policy is played through the view's wrappers, and a
+    Stable-Baselines3 model through those of its own env. A trace is scored on its held-out part.
 
     A memoryless policy is scored exactly where its chain fits. Any other is simulated in `worlds` independent
-    worlds for `slots` slots after a burn-in. `method` can insist on "exact" or "simulate". Say `central=True` for
-    a function that plays the Gymnasium view of a task with many nodes.
+    worlds for `slots` slots after a burn-in, and the score's `reason` says why. `method` can insist on "exact" or
+    "simulate". Say `central=True` for a function that plays the Gymnasium view of a task with many nodes.
     """
-    model = make_model(task, **parameters).held_out()
-    return score_policy(
+    if isinstance(policy, Run):
+        policy, central = policy.agent, policy.record.central
+    return assess(
         policy,
-        model,
+        scored_model(task, parameters),
+        peel(task),
         method=method,
         central=central,
         deterministic=deterministic,
         seed=seed,
         worlds=worlds,
         slots=slots,
-    )
+    ).score

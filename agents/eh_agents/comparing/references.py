@@ -42,7 +42,7 @@ def check_included(model: Model, include: Collection[str]) -> None:
 def entry_row(entry: Entry, model: Model, options: dict[str, Any], cache: bool) -> tuple[Row, Any]:
     """The row, and the solution or bound behind it."""
     result = computed(entry, model, options, cache)
-    score = result if isinstance(result, Score) else Score(value=result)
+    score = result if isinstance(result, Score) else Score(value=result, trace_part=model.scored_part)
     fields = {"name": entry.name, "role": entry.role, "sees": entry.sees, "options": options}
     return Row.of(score, entry.access, converged=getattr(result, "converged", True), **fields), result
 

@@ -44,7 +44,7 @@ def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
     try:
         if central or model.replays_trace:
             raise NotApplicableError
-        table = tabulate(memoryless_rule(policy, model, True), model)[0].send
+        table = tabulate(memoryless_rule(policy, model), model)[0][0].send
         shares = [(np.arange(model.capacity + 1), row) for row in table]
     except NotApplicableError:
         state, nodes, _, after = played(policy, model, central)

@@ -11,7 +11,7 @@ from eh_agents.reports.findings import Findings
 from eh_agents.reports.labels import printable, task_label, value_unit
 from eh_agents.reports.rows import Row, best_known
 from eh_agents.reports.tables import row_label
-from eh_baselines.core.access import CENTRAL
+from eh_baselines.scoring import is_central
 
 _BASELINES_SHOWN = 5
 _NEAR = 0.8
@@ -37,7 +37,9 @@ def _draw_curves(axes: Any, result: Findings) -> None:
     lines = [row for row in result.rows if row.role == "learned" and row.name not in result.curves]
     # One line for each distinct value near the top; the table has the rest.
     rivals = {round(row.value, 2): row for row in result.rows[::-1] if row.role == "baseline" and not row.privileged}
-    lines += [row for value, row in reversed(rivals.items()) if value >= _NEAR * max(rivals)][:_BASELINES_SHOWN]
+    lines += [row for value, row in reversed(rivals.items()) if value >= max(rivals) - (1 - _NEAR) * abs(max(rivals))][
+        :_BASELINES_SHOWN
+    ]
     bounds = [row for row in result.rows if row.role == "bound"][:1]
     for number, row in enumerate(lines, len(result.curves)):
         axes.axhline(row.value, color=f"C{number}", linewidth=1, label=row.name)
@@ -51,7 +53,7 @@ def _draw_curves(axes: Any, result: Findings) -> None:
 
 def _portrayed(result: Findings) -> list[Row]:
     """The best agent, and its family's rival or else the best baseline of its class."""
-    learned = [row for row in result.rows if row.role == "learned"][:1]
+    learned = [row for row in result.rows if row.role == "learned" and (row.role, row.name) in result.policies][:1]
     rivals = [row for row in result.rows if ("baseline", row.name) in result.policies and not row.privileged]
     rivals = [row for row in rivals if row.name == family_of(result.model).rival] or rivals
     best = best_known(rivals, {use for row in rivals for use in row.access})
@@ -71,8 +73,8 @@ def plot_comparison(result: Findings, path: Path) -> None:
             right.remove()
             return
         for row in _portrayed(result):
-            central = CENTRAL in row.access and result.model.multi_agent
-            portrait = portray(result.policies[row.role, row.name], result.model, central)
+            policy = result.policies[row.role, row.name]
+            portrait = portray(policy, result.model, is_central(policy, result.model))
             for number, (condition, (x, y)) in enumerate(portrait.lines.items()):
                 style = "o-" if row.role == "learned" else "x--"
                 right.plot(

@@ -69,7 +69,9 @@ def show(made: Table, notes: Iterable[str] = ()) -> None:
 
 
 def row_label(row: Row) -> str:
-    return task_label(row.name, row.options) + ("" if row.converged else " (at its limit)")
+    return (
+        task_label(row.name, row.options) + " (at its limit)" * (not row.converged) + " (drifting)" * (not row.settled)
+    )
 
 
 def comparison_table(title: str, model: Model, rows: list[Row]) -> Table:
@@ -84,5 +86,8 @@ def comparison_table(title: str, model: Model, rows: list[Row]) -> Table:
 
     groups = itertools.groupby(rows, lambda row: (row.role == "bound", row.privileged))
     return table(
-        f"{title}: {value_unit(model)}", header, (map(cells, group) for _, group in groups), (0, 1, len(header) - 1)
+        f"{title}: {value_unit(model)}" + f", on the trace's {model.scored_part} part" * bool(model.scored_part),
+        header,
+        (map(cells, group) for _, group in groups),
+        (0, 1, len(header) - 1),
     )

@@ -123,5 +123,5 @@ def perform(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
                 run.save(Path(folder))
                 agent, files = run.agent, {path.name: path.read_bytes() for path in Path(folder).iterdir()}
         seconds = time.monotonic() - started
-        row = learned_row(job.algorithm, agent, model.held_out(), job.central, True, 0)
+        row = learned_row(job.algorithm, agent, model.held_out(), central=job.central)[0]
         return {"rows": [dataclasses.asdict(row)], "seconds": seconds, "versions": versions()}, files

@@ -77,9 +77,9 @@ def _decimal(number: float | None) -> str:
     return "" if number is None else f"{number:.3f}"
 
 
-def _run_entry(job: Job, result: dict[str, Any], known: list[Row]) -> Entry:
+def _run_entry(job: Job, result: dict[str, Any], known: list[Row], notes: list[str]) -> Entry:
     row = result["rows"][0]
-    measure(row, known, row.access)
+    notes += [f"{job.variant}, seed {job.seed}: {note}" for note in measure(row, known, row.access)]
     best, random = best_known(known, row.access), [one.value for one in known if one.name == "random"]
     spread = best.value - random[0] if best and random else 0.0
     return {
@@ -87,7 +87,7 @@ def _run_entry(job: Job, result: dict[str, Any], known: list[Row]) -> Entry:
         "algorithm": job.algorithm,
         "seed": job.seed,
         **{name: getattr(row, name) for name in ("value", "stderr", "exact", "share", "best_known", "gap", "bound")},
-        "score": (row.value - random[0]) / spread if best and spread > 1e-9 * best.value else None,
+        "score": (row.value - random[0]) / spread if best and spread > 1e-9 * abs(best.value) else None,
         "steps": job.settings["steps"],
         "seconds": result["seconds"],
         "run": result["run"],
@@ -138,6 +138,6 @@ def summarize(
 def report_of(store: Store, jobs: list[Job], failures: dict[str, str], notes: list[str]) -> Report:
     results = [(job, store.result(job)) for job in jobs if store.is_done(job)]
     known = {job.variant: result["rows"] for job, result in results if job.algorithm is None}
-    runs = [_run_entry(job, result, known.get(job.variant, [])) for job, result in results if job.algorithm]
     notes = notes + [f"{job.variant}: {note}" for job, result in results for note in result.get("notes", ())]
+    runs = [_run_entry(job, result, known.get(job.variant, []), notes) for job, result in results if job.algorithm]
     return summarize(runs, {name: [asdict(row) for row in rows] for name, rows in known.items()}, failures, notes)

@@ -28,6 +28,8 @@ _REWARD_MEMORY = 500
 class CentredRewards(VecEnvWrapper):
     """Takes out the running mean and scale. No action ends an episode, so that changes no policy's rank."""
 
+    changes_only_reward = True
+
     def __init__(self, venv: VecEnv, gamma: float) -> None:
         super().__init__(venv)
         self._scale, self._count, self._mean, self._square = math.sqrt(max(1 - gamma**2, 0.01)), 0, 0.0, 0.0

@@ -59,7 +59,9 @@ class _Bookkeeper(BaseCallback):
         record.steps_done = self.model.num_timesteps
         record.seconds += time.monotonic() - self._counted
         if scored:
-            score = score_policy(self.model, self._scored_model, central=record.central, worlds=16, slots=1000)
+            score = score_policy(
+                self.model, self._scored_model, central=record.central, worlds=16, slots=1000, patient=False
+            )
             record.curve.append(Point(record.steps_done, record.seconds, score.value, score.stderr))
             self.logger.record("eval/value", score.value)
             self.logger.dump(record.steps_done)

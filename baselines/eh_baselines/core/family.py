@@ -25,6 +25,10 @@ class Family:
     steadier: Callable[[Any], Steadier | None] = lambda model: None
     # What any agent may use. Mostly the observation itself recalls the past: the last draw, the last SYNC, the ages.
     access: Callable[[Any], Access] = lambda model: HISTORY
+    # What it adds that nodes act differently. Nothing, where a node observes its own number.
+    numbering: Access = frozenset()
+    # The fields of a node's record that no other node observes.
+    private: tuple[str, ...] = ()
     # From a model and a discount, its tables for export; and the formats that hold them, the default first.
     tabulate: Callable[[Any, float], Tabular]
     formats: tuple[str, ...]
@@ -33,8 +37,9 @@ class Family:
 FAMILIES = Catalogue[Family]()
 
 
-def agent_access(model: Model, *, central: bool = False, memory: bool = False) -> Access:
+def agent_access(model: Model, *, central: bool = False, memory: bool = False, numbered: bool = False) -> Access:
     """What an agent that plays this task's observations may use."""
     if central:
         return EVERYTHING
-    return FAMILIES[model.family].access(model) | (HISTORY if memory else frozenset())
+    family = FAMILIES[model.family]
+    return family.access(model).union(HISTORY if memory else (), family.numbering if numbered else ())

@@ -1,4 +1,4 @@
-from eh_baselines.core.access import NOTHING
+from eh_baselines.core.access import CLOCK, NOTHING
 from eh_baselines.core.family import Family
 from eh_baselines.random_access import export, scoring
 from eh_baselines.random_access.entries import ENTRIES
@@ -8,6 +8,8 @@ FAMILY = Family(
     score_exactly=scoring.score_exactly,
     budget=scoring.budget,
     access=lambda model: NOTHING,
+    numbering=frozenset({CLOCK}),
+    private=("battery", "rarity"),
     tabulate=export.tabulate,
     formats=("npz",),
 )

@@ -4,11 +4,11 @@ import numpy as np
 
 from eh_baselines.core.budget import Budget, trace_slots
 from eh_baselines.core.rules import Rule
-from eh_baselines.errors import check_size
+from eh_baselines.errors import NotApplicableError, check_size
 from eh_baselines.markov.mixing import relaxation_slots
 from eh_baselines.random_access.chain import check_chain_size
 from eh_baselines.random_access.utility_grid import integrate
-from eh_baselines.random_access.values import Profile, battery_memory, score_profile
+from eh_baselines.random_access.values import Profile, battery_memory, score_profiles
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.random_access.model import RandomAccessModel
@@ -22,8 +22,11 @@ def budget(model: RandomAccessModel) -> Budget:
     return Budget(int(np.clip(2560 // model.nodes, 16, 256)), slots, burn_in)
 
 
-def tabulate(rule: Rule, model: RandomAccessModel) -> tuple[Profile, Array | None]:
-    """On a trace a context is a scenario at a time of day, and each slot's context comes back too."""
+def tabulate(rule: Rule, model: RandomAccessModel) -> tuple[list[Profile], Array | None]:
+    """A profile for each node if the rule is numbered, or else one for all.
+
+    On a trace a context is a scenario at a time of day, and each slot's context comes back too.
+    """
     scenarios, context_of_slot = np.arange(len(model.scenario_matrix)), None
     positions = np.zeros_like(scenarios)
     if model.replays_trace:
@@ -31,20 +34,36 @@ def tabulate(rule: Rule, model: RandomAccessModel) -> tuple[Profile, Array | Non
         _, positions, context_of_slot = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         scenarios = model.replay.scenario[positions]
     levels = model.capacity + 1
-    check_size("contexts × battery levels", len(scenarios) * levels, MAX_STATES)
+    nodes, states = model.nodes if rule.numbered else 1, len(scenarios) * levels
+    check_size("policies × contexts × battery levels", nodes * states, MAX_STATES)
     worlds = model.replace(nodes=1, initial_battery=0).make_worlds(1)
 
-    def send_chance(states: Array, rarities: Array) -> Array:
-        world, node = worlds.blank_records(len(states))
-        world["scenario"], world["position"] = scenarios[states // levels], positions[states // levels]
-        node["battery"][:, 0], node["rarity"][:, 0] = states % levels, rarities
-        return rule.law(worlds.observations_of(world, node), 2)[:, 1] * (states % levels > 0)
+    def send_chance(asked: Array, rarities: Array, near_switch: bool) -> Array:
+        """A node's k-th question goes into the k-th world. The rest of that is filled with other questions."""
+        node, state = np.divmod(asked, states)
+        order = np.argsort(node, kind="stable")
+        places = np.empty(len(node), np.int64)
+        places[order] = (np.arange(len(node)) - np.searchsorted(node[order], node[order])) * nodes + node[order]
+        source = np.zeros(-(-(places.max() + 1) // nodes) * nodes, np.int64)
+        source[places] = np.arange(len(node))
+        world, record = worlds.blank_records(len(source))
+        context, record["battery"][:, 0] = np.divmod(state[source], levels)
+        world["scenario"], world["position"] = scenarios[context], positions[context]
+        record["rarity"][:, 0] = rarities[source]
+        reader = (rule.unchecked if near_switch else None) or rule
+        return reader.law(worlds.observations_of(world, record), 2)[places, 1] * (state % levels > 0)
 
-    send, earn = integrate(send_chance, len(scenarios) * levels, model.worth)
-    return Profile(send.reshape(-1, levels), earn.reshape(-1, levels)), context_of_slot
+    totals = np.array(integrate(send_chance, nodes * states, model.worth))
+    if rule.unchecked is not None:
+        again = integrate(
+            lambda asked, rarities, _: send_chance(asked, rarities, True), nodes * states, model.worth, 0.9137
+        )
+        if np.abs(totals - again).max() > (1e-6 if rule.options is None else 1e-3):
+            raise NotApplicableError("the policy changes its action too often along the utility to be integrated")
+    return [Profile(*own) for own in totals.reshape(2, nodes, -1, levels).swapaxes(0, 1)], context_of_slot
 
 
 def score_exactly(rule: Rule, model: RandomAccessModel) -> Score:
     check_chain_size(model)
-    profile, context_of_slot = tabulate(rule, model)
-    return score_profile(profile, model, context_of_slot)
+    profiles, context_of_slot = tabulate(rule, model)
+    return score_profiles(profiles, model, context_of_slot)

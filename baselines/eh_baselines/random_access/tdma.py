@@ -26,7 +26,7 @@ _MAX_SIMULATED_STEPS = 5e10
 class TdmaPolicy(Policy[RandomAccessModel]):
     """Its `state` is the clock, so pass that back to `predict`."""
 
-    memoryless = False
+    memoryless, numbered = False, True
 
     def __init__(self, model: RandomAccessModel, send_probs: Array) -> None:
         super().__init__(model)

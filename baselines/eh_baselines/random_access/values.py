@@ -1,6 +1,6 @@
-"""The true value of a policy that all nodes share.
+"""The true value of memoryless policies, whether the nodes share one or each has its own.
 
-Given the scenario's path the nodes are independent, so a slot earns N G (1 − P)^(N−1), where G and P are one
+Given the scenario's path the nodes are independent, so a slot earns Σᵢ Gᵢ Πⱼ≠ᵢ (1 − Pⱼ), where G and P are a
 node's mean utility sent and chance of sending. With one scenario that is eq. 20, and on a trace the path is
 known. With a scenario chain, G and P vary with the path, which eq. 13 ignores: the formula is linearised at
 their exact means, and only the remainder is averaged over sampled paths.
@@ -22,7 +22,8 @@ from eh_envs.random_access.model import RandomAccessModel
 MAX_PATH_WORK = 2e10
 _PATHS = 32
 _SETTLED = 1e-11
-_SAME_START = "the nodes start at different levels, which this policy never forgets"
+_SPLIT_PATHS = 512
+_NEVER_FORGETS = "a battery never forgets where it started under this policy"
 
 
 class Profile(NamedTuple):
@@ -47,30 +48,65 @@ def battery_memory(model: RandomAccessModel) -> float:
     return (model.capacity**2 / 8 + model.capacity) / rate
 
 
-def _collisions(nodes: int, send: Array) -> Array:
-    return np.maximum(1 - (1 - send) ** nodes - team_reward(nodes, send, send), 0)
+class _Group(NamedTuple):
+    """Nodes with the same policy and the same start."""
+
+    profile: Profile
+    level: int
+    size: int
+
+
+def _groups(profiles: list[Profile], model: RandomAccessModel) -> list[_Group]:
+    if len(profiles) == 1:
+        return [
+            _Group(profiles[0], *one) for one in zip(*np.unique(model.initial_levels, return_counts=True), strict=True)
+        ]
+    found: dict[tuple[bytes, int], _Group] = {}
+    for profile, level in zip(profiles, model.initial_levels.tolist(), strict=True):
+        key = np.round(profile, 12).tobytes(), level
+        found[key] = _Group(profile, level, found[key].size + 1 if key in found else 1)
+    return list(found.values())
+
+
+def _team(counts: Array, earn: Array, send: Array) -> tuple[Array, Array]:
+    """The reward and the chance of a collision. The first axis is the group."""
+    counts = counts.reshape(-1, *[1] * (send.ndim - 1))
+    silent, ones = (1 - send) ** counts, np.ones_like(send[:1])
+    others = np.cumprod(np.concatenate([ones, silent[:-1]]), axis=0)
+    others *= np.cumprod(np.concatenate([ones, silent[:0:-1]]), axis=0)[::-1]
+    alone = counts * (1 - send) ** (counts - 1) * others
+    return (alone * earn).sum(axis=0), np.maximum(1 - silent.prod(axis=0) - (alone * send).sum(axis=0), 0)
 
 
 def score_profile(profile: Profile, model: RandomAccessModel, context_of_slot: Array | None = None) -> Score:
     """On a trace, `context_of_slot` may refine the scenarios."""
+    return score_profiles([profile], model, context_of_slot)
+
+
+def score_profiles(profiles: list[Profile], model: RandomAccessModel, context_of_slot: Array | None = None) -> Score:
+    """One profile a node, or one for all."""
+    groups = _groups(profiles, model)
     if model.replays_trace:
-        return _score_on_trace(profile, model, model.replay.scenario if context_of_slot is None else context_of_slot)
-    chain = NodeChain(slot_arrivals(model.harvest_probs, model.scenario_matrix), profile.send)
-    starts, counts = np.unique(model.initial_levels, return_counts=True)
-    laws = np.array([chain.law(np.outer(model.scenario_law, level_law(level, model.capacity))) for level in starts])
-    mean = np.tensordot(counts / model.nodes, laws, 1)
+        return _score_on_trace(groups, model, model.replay.scenario if context_of_slot is None else context_of_slot)
+    arrivals, laws, forgets = slot_arrivals(model.harvest_probs, model.scenario_matrix), [], True
+    for group in groups:
+        chain = NodeChain(arrivals, group.profile.send)
+        own, anywhere = (
+            chain.law(np.outer(model.scenario_law, level_law(x, model.capacity))) for x in (group.level, -1)
+        )
+        full = chain.law(np.outer(model.scenario_law, level_law(model.capacity, model.capacity)))
+        forgets &= bool(max(np.abs(own - anywhere).max(), np.abs(own - full).max()) < 1e-9)
+        laws.append(own)
+    joint, counts = np.array(laws), np.array([group.size for group in groups])
+    send, earn = np.swapaxes([group.profile for group in groups], 0, 1)
     metrics = {
-        "empty_rate": float(mean[:, 0].sum()),
-        "wasted_energy": float(mean[:, -1] * (1 - profile.send[:, -1]) @ model.harvest_probs),
+        "empty_rate": float(counts @ joint[:, :, 0].sum(axis=1) / model.nodes),
+        "wasted_energy": float(counts @ (joint[:, :, -1] * (1 - send[:, :, -1])) @ model.harvest_probs / model.nodes),
     }
-    if len(mean) == 1 or model.nodes == 1:
-        earn, send = (laws * profile.earn).sum(axis=(1, 2)), np.minimum((laws * profile.send).sum(axis=(1, 2)), 1)
-        alone = counts * ((1 - send) ** (counts - np.eye(len(counts)))).prod(axis=1)
-        metrics["collision_rate"] = max(float(1 - ((1 - send) ** counts).prod() - alone @ send), 0.0)
-        return Score(value=float(alone @ earn), metrics=metrics)
-    if np.abs(laws - mean).max() > 1e-9:
-        raise NotApplicableError(_SAME_START)
-    return _score_on_paths(profile, model, mean, metrics)
+    if joint.shape[1] > 1 and model.nodes > 1:
+        return _score_on_paths(groups, model, joint, forgets, metrics)
+    value, collisions = _team(counts, (joint * earn).sum(axis=(1, 2)), np.minimum((joint * send).sum(axis=(1, 2)), 1))
+    return Score(value=float(value), metrics={**metrics, "collision_rate": float(collisions)})
 
 
 @vectorized
@@ -103,43 +139,81 @@ def _sample_path(cumulative: Array, first: int, luck: Array) -> Array:
     return path
 
 
-def _score_on_paths(profile: Profile, model: RandomAccessModel, joint: Array, metrics: dict[str, float]) -> Score:
-    shares = joint.sum(axis=1)
+def _slopes(counts: Array, earn: Array, send: Array) -> Array:
+    """[(G, P), group, scenario]. They only shape a control variate, so differences are exact enough."""
+    centre, nudges = _team(counts, earn, send)[0], 1e-7 * np.eye(len(counts))[:, :, None]
+    by_earn = [_team(counts, earn + nudge, send)[0] - centre for nudge in nudges]
+    return np.array([by_earn, [centre - _team(counts, earn, send - nudge)[0] for nudge in nudges]]) / 1e-7
+
+
+def _score_on_paths(
+    groups: list[_Group], model: RandomAccessModel, joint: Array, forgets: bool, metrics: dict[str, float]
+) -> Score:
+    """Unless every battery `forgets` its start, the first slots' scenarios decide where all of them end up together.
+
+    Paths then begin at the true start, and are many and short.
+    """
+    counts, shares = np.array([group.size for group in groups]), joint[0].sum(axis=1)
     laws = joint / np.maximum(shares, 1e-300)[:, None]
-    earn, send = (laws * profile.earn).sum(axis=1), np.minimum((laws * profile.send).sum(axis=1), 1)
-    centre, (gain, loss) = team_reward(model.nodes, earn, send), team_slopes(model.nodes, earn, send)
+    send, earn = (np.swapaxes([group.profile for group in groups], 0, 1) * laws).sum(axis=-1)
+    means = np.array([earn, np.minimum(send, 1)])
+    centre, slopes = _team(counts, *means)[0], _slopes(counts, *means)
     memory = battery_memory(model) + relaxation_slots(model.scenario_matrix)
-    slots = int(min(max(40 * memory, 40_000), 2_000_000, MAX_PATH_WORK / 10 / _PATHS / (model.capacity + 1)))
+    paths = _PATHS if forgets else _SPLIT_PATHS
+    affordable = MAX_PATH_WORK / 10 / paths / (model.capacity + 1 + 20 * (len(groups) > 1)) / len(groups)
+    slots = int(min(max(40 * memory, 40_000 if forgets else 8000), 2_000_000, affordable))
+    if len(groups) > 1 and slots < 20 * memory:
+        raise NotApplicableError("the nodes' policies are too many to follow along the scenario's paths")
     rng, cumulative, remainders, collisions = np.random.default_rng(0), model.scenario_matrix.cumsum(axis=1), [], []
-    for first in rng.choice(len(shares), _PATHS, p=shares):
-        path = _sample_path(cumulative, first, rng.random(slots))
-        means = _follow(*profile, path, model.harvest_probs[path], laws[first].copy())
-        (earned, sent), path = means[:2, slots // 8 :], path[slots // 8 :]
-        linear = centre[path] + gain[path] * (earned - earn[path]) - loss[path] * (sent - send[path])
-        remainders.append((team_reward(model.nodes, earned, sent) - linear).mean())
-        collisions.append(_collisions(model.nodes, sent).mean())
+    for first in rng.choice(len(shares), paths, p=shares):
+        whole = _sample_path(cumulative, first, rng.random(slots))
+        early, path, followed = whole[: slots // 8], whole[slots // 8 :], []
+        for group, settled in zip(groups, laws, strict=True):
+            law = settled[first].copy() if forgets else level_law(group.level, model.capacity)
+            _follow(*group.profile, early, model.harvest_probs[early], law)
+            if not forgets and law[settled.max(axis=0) < 1e-20].sum() > 1e-4:
+                raise NotApplicableError(f"{_NEVER_FORGETS}, and is slow to settle")
+            followed.append(_follow(*group.profile, path, model.harvest_probs[path], law)[:2])
+        course = np.swapaxes(followed, 0, 1)
+        rewards, collided = _team(counts, *course)
+        linear = centre[path] + (slopes[:, :, path] * (course - means[:, :, path])).sum(axis=(0, 1))
+        remainders.append((rewards - linear).mean())
+        collisions.append(collided.mean())
     return Score(
         value=float(shares @ centre + np.mean(remainders)),
-        stderr=float(np.std(remainders, ddof=1) / np.sqrt(_PATHS)),
-        samples=_PATHS,
+        stderr=float(np.std(remainders, ddof=1) / np.sqrt(paths)),
+        samples=paths,
         metrics={**metrics, "collision_rate": float(np.mean(collisions))},
+        reason="the scenario's paths are sampled, though the value on each is exact",
     )
 
 
-def _score_on_trace(profile: Profile, model: RandomAccessModel, contexts: Array) -> Score:
-    harvest_probs, settled = model.replayed_probs(model.replay), []
-    for level in np.unique(model.initial_levels):
-        law, before, work = level_law(level, model.capacity), np.array(np.inf), 0
-        while np.abs(law - before).sum() > _SETTLED:
-            work += len(contexts) * (len(law) + 20) + 3000
-            check_size("operations until the battery's law repeats each lap", work, MAX_PATH_WORK)
-            before = law.copy()
-            earn, send, empty, wasted = _follow(*profile, contexts, harvest_probs, law)
-        settled.append(law)
-    if np.ptp(settled, axis=0).max() > 1e-7:
-        raise NotApplicableError(_SAME_START)
-    rates = {"empty_rate": empty, "wasted_energy": wasted, "collision_rate": _collisions(model.nodes, send)}
+def _settled_lap(profile: Profile, model: RandomAccessModel, contexts: Array, level: int) -> tuple[Array, Array]:
+    """The battery's law at the start of a lap, and `_follow`'s means over it."""
+    harvest_probs, law = model.replayed_probs(model.replay), level_law(level, model.capacity)
+    before, work = np.array(np.inf), 0
+    while np.abs(law - before).sum() > _SETTLED:
+        work += len(contexts) * (len(law) + 20) + 3000
+        check_size("operations until the battery's law repeats each lap", work, MAX_PATH_WORK)
+        before = law.copy()
+        means = _follow(*profile, contexts, harvest_probs, law)
+    return law, means
+
+
+def _score_on_trace(groups: list[_Group], model: RandomAccessModel, contexts: Array) -> Score:
+    check_size("policies × slots of the trace", len(groups) * len(contexts), 2e7)
+    counts, courses = np.array([group.size for group in groups]), []
+    for profile, level, _ in groups:
+        law, means = _settled_lap(profile, model, contexts, level)
+        # Where it could stick, the random offset into the trace would decide where.
+        for other in (0, model.capacity) if not profile.send[:, 1:].all() else ():
+            if np.abs(_settled_lap(profile, model, contexts, other)[0] - law).max() > 1e-7:
+                raise NotApplicableError(_NEVER_FORGETS)
+        courses.append(means)
+    earn, send, empty, wasted = np.swapaxes(courses, 0, 1)
+    rewards, collisions = _team(counts, earn, send)
+    rates = {"empty_rate": counts @ empty / model.nodes, "wasted_energy": counts @ wasted / model.nodes}
     return Score(
-        value=float(team_reward(model.nodes, earn, send).mean()),
-        metrics={name: float(rate.mean()) for name, rate in rates.items()},
+        value=float(rewards.mean()),
+        metrics={name: float(rate.mean()) for name, rate in {**rates, "collision_rate": collisions}.items()},
     )

@@ -1,41 +1,110 @@
-"""Scores any policy: exactly where it is memoryless and its chain fits, otherwise by simulation."""
+"""Scores any policy: exactly where that is earned, and otherwise by simulation, with the reason."""
 
 import contextlib
-import copy
 import dataclasses
-import sys
+import warnings
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from eh_baselines.core.budget import Budget
 from eh_baselines.core.family import FAMILIES
-from eh_baselines.core.rules import FunctionPolicy, Rule, checked_actions
+from eh_baselines.core.rules import Rule
 from eh_baselines.errors import NotApplicableError
-from eh_baselines.policy import Policy
-from eh_baselines.scoring.simulation import Player, simulate
+from eh_baselines.scoring import networks
+from eh_baselines.scoring.actors import Actor, WorldByWorld
+from eh_baselines.scoring.adapting import is_team, members_of
+from eh_baselines.scoring.footprint import Footprint
+from eh_baselines.scoring.nature import Nature
+from eh_baselines.scoring.probing import investigate
+from eh_baselines.scoring.seating import Seating
+from eh_baselines.scoring.simulation import MAX_RUN_SEED, Player, measure, scoring_seed
+from eh_baselines.scoring.tabling import Table, UnsteadyError
+from eh_baselines.scoring.wrappers import Stack, names
 from eh_baselines.solution import Score
-from eh_envs.arrays import Array
 from eh_envs.model import Model
 from eh_envs.worlds import check_count
 
 Method = Literal["auto", "exact", "simulate"]
+# Worlds that are played one by one in Python are this many, unless more are asked for.
+_SLOW_WORLDS = 32
 
 
-def is_central(policy: Any, model: Model, central: bool | None = None) -> bool:
-    """Whether the policy plays the Gymnasium view of a task with many agents."""
-    shape = getattr(getattr(policy, "observation_space", None), "shape", None)
-    features = len(model.observation_names)
-    if shape is not None and shape not in ((features,), (features * model.agents,)):
-        raise ValueError(f"the policy takes observations of shape {shape}, but this task's are ({features},)")
-    if central is None:
-        central = policy.central if isinstance(policy, Policy) else shape is not None and shape[0] > features
-    return bool(central) and model.multi_agent
+class Assessment(NamedTuple):
+    score: Score
+    nature: Nature
+    # The policy as it plays the bare task, where its wrappers allow that.
+    actor: Actor | None
+    central: bool
 
 
-def score_policy(
+def check_method(method: str, worlds: int | None, slots: int | None) -> None:
+    if method not in ("auto", "exact", "simulate"):
+        raise ValueError(f"method={method!r}: choose from auto, exact, simulate")
+    for name, value, least in (("worlds", worlds, 2), ("slots", slots, 1)):
+        if value is not None:
+            check_count(name, value, least)
+
+
+@contextlib.contextmanager
+def _left_as_it_was(policy: Any, stack: Stack, seed: int) -> Iterator[None]:
+    members = members_of(policy)
+    foreign = [one for one in members if not networks.is_sb3(one) and not type(one).__module__.startswith("eh_")]
+    functions = [getattr(layer.wrapper, "__dict__", {}).get("func") for layer in stack.layers]
+    with Footprint(foreign, functions).seeded(seed), networks.evaluating(*members):
+        yield
+
+
+def _found_out(actor: Actor, model: Model, worlds: int, team: bool) -> tuple[Actor, Nature]:
+    nature = investigate(actor, model, worlds) | Nature(numbered=team)
+    if nature.mixes_worlds:
+        warnings.warn(
+            "the policy's actions depend on other worlds' rows, so it is given one world a call", stacklevel=2
+        )
+        actor = WorldByWorld(actor)
+        nature = investigate(actor, model, min(worlds, _SLOW_WORLDS)) | Nature(numbered=team, mixes_worlds=True)
+    return actor, nature
+
+
+def _exactly(actor: Actor, model: Model, worlds: int, nature: Nature) -> tuple[Score | str, Nature]:
+    """The score, or why there is no exact one; and what the table has added to the policy's nature."""
+    while not nature.why_not_exact:
+        table = Table(actor, model, worlds, nature.numbered)
+        try:
+            score = FAMILIES[model.family].score_exactly(table.rule(), model)
+            table.confirm()
+        except UnsteadyError as error:
+            if nature | error.nature == nature:
+                return str(error), nature
+            nature |= error.nature
+        except NotApplicableError as error:
+            return str(error), nature
+        else:
+            return score, nature
+    return nature.why_not_exact, nature
+
+
+def _simulated(actor: Actor, seating: Seating, nature: Nature, budget: Budget, seed: int, patient: bool) -> Score:
+    model, first = seating.model, scoring_seed(seed)
+    steadier, actor.rng = FAMILIES[model.family].steadier(model), np.random.default_rng(seed)
+    budget = dataclasses.replace(budget, burn_in=max(budget.burn_in, 2 * nature.changes_at))
+    batches = (
+        [(1, first + world) for world in range(budget.worlds)] if _apart(actor, nature) else [(budget.worlds, first)]
+    )
+    players = (Player(actor, model.make_worlds(n), own, seating.central, True, steadier) for n, own in batches)
+    return measure(players, budget, shared_luck=nature.coins and not actor.piecewise, patient=patient)
+
+
+def _apart(actor: Actor, nature: Nature) -> bool:
+    """Memory that is kept for one world must meet the worlds one after another."""
+    return actor.piecewise and nature.memory
+
+
+def assess(
     policy: Any,
     model: Model,
+    stack: Stack | None = None,
     *,
     method: Method = "auto",
     central: bool | None = None,
@@ -43,94 +112,59 @@ def score_policy(
     seed: int = 0,
     worlds: int | None = None,
     slots: int | None = None,
-) -> Score:
-    if method not in ("auto", "exact", "simulate"):
-        raise ValueError(f"method={method!r}: choose from auto, exact, simulate")
-    central = is_central(policy, model, central)
-    policy = with_predict(policy, model, central)
-    family = FAMILIES[model.family]
-    budget = family.budget(model)
-    if worlds is not None:
-        budget = dataclasses.replace(budget, worlds=check_count("worlds", worlds, 2))
-    if slots is not None:
-        budget = dataclasses.replace(budget, slots=check_count("slots", slots, 1))
-    with _own_randomness(policy, seed) as policy:
-        if method != "simulate":
-            try:
-                if central:
-                    raise NotApplicableError("a central controller is not scored exactly")
-                return family.score_exactly(memoryless_rule(policy, model, deterministic), model)
-            except NotApplicableError:
-                if method == "exact":
-                    raise
-        return simulate(
-            policy,
-            model,
-            budget,
-            seed=seed,
-            central=central,
-            deterministic=deterministic,
-            steadier=family.steadier(model),
-        )
+    patient: bool = True,
+) -> Assessment:
+    """`stack` holds the wrappers that the task came in. Unless `patient`, a drifting run is taken as it is."""
+    check_method(method, worlds, slots)
+    stack, budget, seed = (
+        stack or Stack(),
+        FAMILIES[model.family].budget(model),
+        check_count("seed", seed, 0, MAX_RUN_SEED),
+    )
+    budget = dataclasses.replace(budget, worlds=int(worlds or budget.worlds), slots=int(slots or budget.slots))
+    slow = dataclasses.replace(budget, worlds=int(worlds or min(budget.worlds, _SLOW_WORLDS)))
+    if slots is not None and model.terminates and patient:
+        warnings.warn("slots has no effect where episodes end; use worlds", stacklevel=3)
+    with _left_as_it_was(policy, stack, seed), Seating(policy, model, stack, central, deterministic) as seating:
+        actor: Actor | None = None
+        if seating.separate:
+            result: Score | str = f"{names(seating.separate)} has memory, coins or a step of its own"
+            nature = Nature(memory=True, central=seating.central)
+        else:
+            team = is_team(policy) and len(set(map(id, members_of(policy)))) > 1
+            actor, nature = _found_out(seating.actor(budget.worlds, seed), model, budget.worlds, team)
+            nature |= Nature(central=seating.central)
+            if seating.ignored:
+                result = f"{names(seating.ignored)} could not be applied"
+            elif method == "simulate":
+                result = "simulation was asked for"
+            else:
+                result, nature = _exactly(actor, model, budget.worlds, nature)
+        if isinstance(result, str):
+            if method == "exact":
+                raise NotApplicableError(f"no exact score: {result}")
+            if actor is None:
+                envs = seating.separate_envs(slow.worlds, seed)
+                score = measure([envs], slow, shared_luck=True, patient=patient)
+                nature |= Nature(central=envs.peeked)
+            else:
+                score = _simulated(actor, seating, nature, slow if _apart(actor, nature) else budget, seed, patient)
+            result = dataclasses.replace(score, reason=result)
+    return Assessment(dataclasses.replace(result, trace_part=model.scored_part), nature, actor, seating.central)
 
 
-def with_predict(policy: Any, model: Model, central: bool) -> Any:
-    if hasattr(policy, "predict"):
-        return policy
-    if not callable(policy):
-        raise TypeError(f"a policy needs a predict method or must be a function, not {type(policy).__name__}")
-    return FunctionPolicy(policy, model, central)
+def score_policy(policy: Any, model: Model, **options: Any) -> Score:
+    """The score alone. The options are those of `assess`."""
+    return assess(policy, model, **options).score
 
 
-@contextlib.contextmanager
-def _own_randomness(policy: Any, seed: int) -> Iterator[Any]:
-    """Make a score repeatable, and leave the policy's generators as they were."""
-    if isinstance(policy, Policy):
-        policy = copy.copy(policy)
-        policy.seed(seed)
-    torch = sys.modules.get("torch")
-    with torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext():
-        if torch:
-            torch.default_generator.manual_seed(seed)
-        yield policy
-
-
-def memoryless_rule(policy: Any, model: Model, deterministic: bool) -> Rule:
-    """The policy as a function of one observation. Raises `NotApplicableError` if it is not one."""
-    space = model.agent_action_space()
-
-    def actions(rows: Array) -> Array:
-        chosen = policy.predict(rows, state=None, episode_start=np.ones(len(rows), bool), deterministic=deterministic)[
-            0
-        ]
-        return checked_actions(chosen, len(rows), space)
-
-    if isinstance(policy, Policy):
-        if not policy.memoryless:
-            raise NotApplicableError("the policy has memory, or randomness that cannot be tabulated")
-        return Rule(actions, getattr(policy, "probabilities", None))
-    player = Player(policy, model.make_worlds(max(2, 32 // model.agents)), 0, False, deterministic)
-    seen, chosen = [], []
-    for _ in range(64):
-        seen.append(player.observations.reshape(-1, len(model.observation_names)))
-        chosen.append(player.choose())
-        player.advance(chosen[-1])
-        if player.memory is not None:
-            raise NotApplicableError("the policy has memory")
-    network = getattr(policy, "policy", policy)
-    if not deterministic and hasattr(network, "get_distribution") and hasattr(space, "n"):
-        return Rule(actions, lambda rows: _network_probabilities(network, rows))
-    # Shuffled, so that a hidden counter or coin shows as a different answer to the same observation.
-    rows = np.concatenate(seen)
-    order = np.random.default_rng(0).permutation(np.arange(len(rows)).repeat(4))
-    played = np.concatenate(chosen).reshape(len(rows), -1).astype(np.float64)
-    if not np.allclose(actions(rows[order]).reshape(len(order), -1), played[order], rtol=0, atol=1e-4):
-        raise NotApplicableError("the policy gives different actions for the same observation")
-    return Rule(actions)
-
-
-def _network_probabilities(network: Any, rows: Array) -> Array:
-    import torch
-
-    with torch.no_grad():
-        return network.get_distribution(network.obs_to_tensor(rows)[0]).distribution.probs.cpu().numpy()
+def memoryless_rule(policy: Any, model: Model) -> Rule:
+    """The policy as a function of one node's observation. Raises `NotApplicableError` if it is not one."""
+    worlds = FAMILIES[model.family].budget(model).worlds
+    with _left_as_it_was(policy, Stack(), 0), Seating(policy, model, Stack(), None, True) as seating:
+        actor = seating.actor(worlds, 0)
+        nature = investigate(actor, model, worlds)
+    if seating.central or nature != Nature():
+        raise NotApplicableError(nature.why_not_exact or "the nodes do not share one rule")
+    rule = Table(actor, model, worlds, False).rule()
+    return rule.unchecked or rule

@@ -7,6 +7,7 @@ FAMILY = Family(
     score_exactly=scoring.score_exactly,
     budget=scoring.budget,
     steadier=scoring.steadier,
+    private=("battery",),
     tabulate=export.tabulate,
     formats=("dpomdp", "npz"),
 )

@@ -1,0 +1,133 @@
+"""What a policy holds, as far as Python can see: its random generators, and a digest of all the rest.
+
+Neither decides that a policy has memory; its answers do. They say how long to watch it, and they let a coin be
+tossed the same way twice, which tells a coin from a counter.
+"""
+
+import contextlib
+import gc
+import itertools
+import random
+import sys
+import types
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+_MOST_OBJECTS = 50_000
+_MOST_ENTRIES = 1 << 16
+_PLAIN = (int, float, complex, str, bytes, type(None), np.generic, itertools.count)
+_LIBRARIES = {"builtins", "eh_envs", "gymnasium", "logging", "numba", "numpy", "scipy", "stable_baselines3", "torch"}
+
+
+def _is_library(thing: Any) -> bool:
+    name = thing.__name__ if isinstance(thing, types.ModuleType) else getattr(thing, "__module__", None) or ""
+    return name.partition(".")[0] in _LIBRARIES or name.partition(".")[0] in sys.stdlib_module_names - {"__main__"}
+
+
+def names_in(code: types.CodeType) -> list[str]:
+    inner = (name for part in code.co_consts if isinstance(part, types.CodeType) for name in names_in(part))
+    return [*code.co_names, *inner]
+
+
+def _parts(thing: Any) -> list[Any]:
+    if isinstance(thing, types.FunctionType):
+        own = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__, vars(thing)]
+        names = [] if _is_library(thing) else names_in(thing.__code__)
+        used = [thing.__globals__[name] for name in names if name in thing.__globals__]
+        modules = [one for one in used if isinstance(one, types.ModuleType) and not _is_library(one)]
+        return own + used + [vars(module).get(name) for module in modules for name in names]
+    if isinstance(thing, type):
+        ours = _is_library(thing) or thing.__module__.startswith("eh_")
+        return [] if ours else [*vars(thing).values(), *thing.__bases__]
+    if isinstance(thing, types.ModuleType | types.CodeType) or type(thing).__module__.startswith(("logging", "numba")):
+        return []
+    # Asking for the dictionary first makes it exist, so that its later creation does not look like a change.
+    getattr(thing, "__dict__", None)
+    return gc.get_referents(thing)
+
+
+class Footprint:
+    def __init__(self, *roots: Any) -> None:
+        self._roots = roots
+        self._torch: Any = sys.modules.get("torch")
+        self._generators: dict[int, Any] = {}
+        self.digest = self._walk()
+
+    def _walk(self) -> int | None:
+        """None if there is too much to look at."""
+        kinds = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+        generator_types = (*kinds, self._torch.Generator) if self._torch else kinds
+        digest, waiting, seen = 0, list(self._roots), dict[int, Any]()
+        while waiting:
+            thing = waiting.pop()
+            if isinstance(thing, _PLAIN):
+                digest = zlib.crc32(b"%d" % hash(repr(thing) if thing is not None else 0), digest)
+            elif id(thing) in seen:
+                continue
+            elif len(seen) > _MOST_OBJECTS:
+                return None
+            elif isinstance(seen.setdefault(id(thing), thing), generator_types):
+                if not isinstance(thing, random.SystemRandom):
+                    self._generators.setdefault(id(thing), getattr(thing, "bit_generator", thing))
+            elif isinstance(thing, np.ndarray):
+                digest = zlib.crc32(thing.flat[:: thing.size // _MOST_ENTRIES + 1].tobytes(), digest)
+            elif self._torch and isinstance(thing, self._torch.Tensor):
+                waiting += [thing.data_ptr(), 0 if thing.is_inference() else thing._version]
+            else:
+                waiting += _parts(thing)
+        return digest
+
+    @property
+    def changed(self) -> bool:
+        return self.digest is None or self._walk() != self.digest
+
+    def _coins(self) -> Iterator[Any]:
+        yield from (np.random.mtrand._rand, random, *self._generators.values())
+        if self._torch:
+            yield self._torch.default_generator
+
+    def coin_states(self) -> list[tuple[Any, Any]]:
+        """Of its own generators and of the libraries' global ones."""
+        return [(coin, _state_of(coin)) for coin in self._coins()]
+
+    @contextlib.contextmanager
+    def seeded(self, seed: int) -> Iterator[None]:
+        """Makes a score repeatable, and leaves every generator as it was."""
+        states = self.coin_states()
+        np.random.seed(seed)  # noqa: NPY002 (policies use it)
+        random.seed(seed)
+        if self._torch:
+            self._torch.default_generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            restore(states)
+
+
+def _state_of(coin: Any) -> Any:
+    if isinstance(coin, np.random.BitGenerator):
+        return coin.state
+    return coin.get_state() if hasattr(coin, "get_state") else coin.getstate()
+
+
+def restore(states: list[tuple[Any, Any]]) -> None:
+    for coin, state in states:
+        if isinstance(coin, np.random.BitGenerator):
+            coin.state = state
+        else:
+            (coin.set_state if hasattr(coin, "set_state") else coin.setstate)(state)
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, dict):
+        return all(_equal(one[key], other[key]) for key in one)
+    if isinstance(one, tuple) and len(one) < 10:
+        return all(map(_equal, one, other))
+    return np.array_equal(one, other)
+
+
+def tossed_since(states: list[tuple[Any, Any]]) -> bool:
+    return not all(_equal(state, _state_of(coin)) for coin, state in states)
