@@ -30,7 +30,7 @@ def vector(task: str, worlds: int = 1024, **parameters: Any) -> Stepper:
     env.action_space.seed(0)
     model = getattr(env, "model", None)
     actions = itertools.cycle([env.action_space.sample() for _ in range(min(32, 2 + 100_000 // worlds))])
-    return lambda: env.step(next(actions)), worlds * (len(model.capacities) if model else 1)
+    return lambda: env.step(next(actions)), worlds * (model.node_count if model else 1)
 
 
 def single(task: str) -> Stepper:

@@ -3,15 +3,17 @@
 Importing this package registers every task with Gymnasium and PettingZoo.
 """
 
+from eh_envs.finite.model import FiniteModel
 from eh_envs.registry import make_model, register_family, register_task, tasks
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "make_model", "register_task", "tasks"]
+__all__ = ["FiniteModel", "__version__", "make_model", "register_task", "tasks"]
 
 register_family("SingleNode", "eh_envs.single_node.family:FAMILY")
 register_family("RandomAccess", "eh_envs.random_access.family:FAMILY", multi_agent=True)
 register_family("SyncAccess", "eh_envs.sync_access.family:FAMILY", multi_agent=True)
 register_family("Scheduling", "eh_envs.scheduling.family:FAMILY")
+register_family("Finite", "eh_envs.finite.family:FAMILY")
 
 register_task("EH/SingleNode-v0", "SingleNode")
 register_task("EH/SingleNodeSmall-v0", "SingleNode", capacity=20)
@@ -40,3 +42,7 @@ register_task("EH/SyncAccessLarge-v0", "SyncAccess", nodes=10, harvest_prob=0.1)
 
 register_task("EH/Scheduling-v0", "Scheduling")
 register_task("EH/SchedulingLarge-v0", "Scheduling", nodes=30, channels=5, p00=0.99, p11=0.97)
+
+register_task("EH/Queue-v0", "eh_envs.models.queue:Queue")
+register_task("EH/Freshness-v0", "eh_envs.models.freshness:Freshness")
+register_task("EH/DutyCycle-v0", "eh_envs.models.duty_cycle:DutyCycle")

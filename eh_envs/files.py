@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import platformdirs
 
 PathLike = str | os.PathLike[str]
 # What a spreadsheet would run as a formula.
@@ -46,6 +47,12 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
+def write_files(folder: Path, files: dict[str, bytes]) -> None:
+    for name, content in files.items():
+        with replacing(folder / name) as temporary:
+            temporary.write_bytes(content)
+
+
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
@@ -73,3 +80,7 @@ def read_json(path: Path, what: str, newest_format: int) -> dict[str, Any]:
     if version > newest_format:
         raise ValueError(f"{path} has format {version}, and this eh-envs reads up to {newest_format}: upgrade it")
     return content
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("EH_CACHE_DIR") or platformdirs.user_cache_dir("eh-envs"))

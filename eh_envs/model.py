@@ -3,7 +3,7 @@
 import reprlib
 import warnings
 from abc import abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
@@ -25,8 +25,6 @@ class Model(Parameters):
     reward_unit: ClassVar[str]
     multi_agent: ClassVar[bool] = False
 
-    initial_battery: NonNegativeInt | tuple[NonNegativeInt, ...] | Literal["random"] = 0
-
     def __init__(self, /, **values: Any) -> None:
         super().__init__(**values)
         self.warn_of_idle()
@@ -34,7 +32,6 @@ class Model(Parameters):
     @model_validator(mode="after")
     def _validate(self) -> Self:
         self._check()
-        self.start_levels(self.initial_battery)
         return self
 
     @abstractmethod
@@ -44,11 +41,6 @@ class Model(Parameters):
     def make_worlds(self, count: int) -> Any:
         """A batch of the `Worlds` that its family's record names."""
         return FAMILIES[self.family].worlds(self, count)
-
-    @property
-    @abstractmethod
-    def capacities(self) -> Array:
-        """Each node's battery size."""
 
     @property
     @abstractmethod
@@ -64,8 +56,16 @@ class Model(Parameters):
         return np.arange(self.agent_action_space().n)  # type: ignore[attr-defined]
 
     @property
+    def model_name(self) -> str:
+        return self.family
+
+    @property
+    def node_count(self) -> int:
+        return 1
+
+    @property
     def agents(self) -> int:
-        return len(self.capacities) if self.multi_agent else 1
+        return self.node_count if self.multi_agent else 1
 
     @property
     def terminates(self) -> bool:
@@ -100,6 +100,53 @@ class Model(Parameters):
             return spaces.MultiDiscrete(np.full(self.agents, one.n))
         return one
 
+    def stored(self) -> dict[str, Any]:
+        """With `stored_files`, all that `restored` needs to make it again."""
+        return self.to_dict()
+
+    def stored_files(self) -> dict[str, bytes]:
+        return {}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], read: Callable[[str], bytes]) -> "Model":
+        """`read` gives the content of one of the stored files."""
+        return cls(**stored)
+
+    def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        """Parameters that would have no effect on this model, and why."""
+        yield from ()
+
+    def idle_parameters(self) -> dict[str, str]:
+        """Those of them that are not at their defaults."""
+        fields = type(self).model_fields
+        found = [(name, why) for names, why in self._idle() for name in names]
+        return {name: why for name, why in found[::-1] if getattr(self, name) != fields[name].default}
+
+    def warn_of_idle(self, known: Collection[str] = ()) -> None:
+        for name, why in self.idle_parameters().items():
+            if name not in known:
+                warnings.warn(f"{name} has no effect {why}", stacklevel=3)
+
+
+class BatteryModel(Model):
+    """Nodes with a battery each."""
+
+    initial_battery: NonNegativeInt | tuple[NonNegativeInt, ...] | Literal["random"] = 0
+
+    @model_validator(mode="after")
+    def _validate_start(self) -> Self:
+        self.start_levels(self.initial_battery)
+        return self
+
+    @property
+    @abstractmethod
+    def capacities(self) -> Array:
+        """Each node's battery size."""
+
+    @property
+    def node_count(self) -> int:
+        return len(self.capacities)
+
     @cached_property
     def initial_levels(self) -> Array:
         return self.start_levels(self.initial_battery)
@@ -117,21 +164,6 @@ class Model(Parameters):
         if np.any(levels < 0) or np.any(levels > capacities):
             raise ValueError(f"{shown}: must be from 0 to the capacity, {capacities.max()}")
         return np.broadcast_to(levels, capacities.shape).astype(np.int64)
-
-    def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
-        """Parameters that would have no effect on this model, and why."""
-        yield from ()
-
-    def idle_parameters(self) -> dict[str, str]:
-        """Those of them that are not at their defaults."""
-        fields = type(self).model_fields
-        found = [(name, why) for names, why in self._idle() for name in names]
-        return {name: why for name, why in found[::-1] if getattr(self, name) != fields[name].default}
-
-    def warn_of_idle(self, known: Collection[str] = ()) -> None:
-        for name, why in self.idle_parameters().items():
-            if name not in known:
-                warnings.warn(f"{name} has no effect {why}", stacklevel=3)
 
 
 def one_hot_names(stem: str, count: int) -> tuple[str, ...]:

@@ -11,6 +11,15 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 Probability = Annotated[float, Field(ge=0, le=1)]
 Law = Annotated[tuple[Probability, ...], Field(min_length=1)]
 Laws = Annotated[tuple[Law, ...], Field(min_length=1)]
+# Keywords of the functions that take a task's parameters beside their own.
+CALL_KEYWORDS = frozenset(
+    {
+        *("autoreset_mode", "credit", "max_episode_steps", "n_envs", "num_envs", "render_mode", "task"),
+        *("cache", "central", "deterministic", "include", "method", "plot", "progress", "quiet", "slots", "worlds"),
+        *("algorithm", "folder", "overwrite", "seed", "settings", "tensorboard"),
+        *("algorithms", "ray", "seeds", "tasks", "vary", "workers"),
+    }
+)
 
 
 def _plain(value: Any) -> Any:
@@ -84,4 +93,4 @@ def _one_line(error: ValidationError, values: dict[str, Any]) -> str:
     if name not in values:
         return f"{name} is required"
     verb = "" if any(problem["type"] in ("value_error", "too_long") for problem in problems) else "must be "
-    return f"{name}={reprlib.repr(values[name])}: {verb}{' or '.join(reasons)}"
+    return f"{name}={' '.join(reprlib.repr(values[name]).split())}: {verb}{' or '.join(reasons)}"

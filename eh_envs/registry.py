@@ -4,13 +4,17 @@ import functools
 import importlib
 import importlib.metadata
 import os
+import reprlib
 import warnings
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import gymnasium
 import numpy as np
 import pettingzoo  # type: ignore[import-untyped]
 
+from eh_envs.classes import ClassName, classes_in, is_model_class, load_module, named_class
 from eh_envs.family import FAMILIES, Family
 from eh_envs.model import Model
 from eh_envs.parameters import Parameters, did_you_mean
@@ -30,8 +34,25 @@ def families() -> list[str]:
     return list(FAMILIES)
 
 
-def model_class(family: str) -> type[Model]:
-    return FAMILIES[family].model
+def model_class(family: str | type[Model]) -> type[Model]:
+    """From a family's name, or a class or its name."""
+    if not isinstance(family, str):
+        if not is_model_class(family):
+            raise TypeError(f"expected a family's name or a FiniteModel class, not {reprlib.repr(family)}")
+        return family
+    return named_class(family) if ":" in family else FAMILIES[family].model
+
+
+def restore_model(family: str, stored: dict[str, Any], files: Mapping[str, bytes] | Path) -> Model:
+    """From `Model.stored` and `Model.stored_files`, or the folder that holds those."""
+
+    def read(name: str) -> bytes:
+        try:
+            return (files / Path(name).name).read_bytes() if isinstance(files, Path) else files[name]
+        except (OSError, KeyError):
+            raise ValueError(f"the model's file {name} is missing") from None
+
+    return FAMILIES[family].model.restored(stored, read)
 
 
 def plain_kwargs(value: Any) -> Any:
@@ -52,9 +73,13 @@ def build_model(family: str | Model, parameters: dict[str, Any]) -> Model:
     return make_model(family, **parameters) if isinstance(family, Model) else model_class(family)(**parameters)
 
 
-def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, **parameters: Any) -> None:
-    """Register a family with these defaults in Gymnasium and, if it has many agents, in PettingZoo."""
-    if family not in FAMILIES:
+def register_task(task_id: str, family: str | type[Model], *, max_episode_steps: int = 1000, **parameters: Any) -> None:
+    """Register a family or a `FiniteModel` class with these defaults, in Gymnasium and, if it has many agents, in
+    PettingZoo.
+    """
+    if not isinstance(family, str):
+        family = ClassName.of(model_class(family))
+    elif family not in FAMILIES and ":" not in family:
         raise ValueError(f"unknown family {family!r}; choose from {', '.join(FAMILIES)}")
     kwargs = {"family": family, **plain_kwargs(parameters)}
     gymnasium.register(
@@ -67,7 +92,7 @@ def register_task(task_id: str, family: str, *, max_episode_steps: int = 1000, *
         disable_env_checker=True,
         kwargs=kwargs,
     )
-    if _MULTI_AGENT[family]:
+    if _MULTI_AGENT.get(family):
         views = "eh_envs.views.multi_agent"
         limit = max_episode_steps
         pettingzoo.register("parallel", task_id, f"{views}:HarvestParallelEnv", max_cycles=limit, kwargs=kwargs)
@@ -96,16 +121,24 @@ def tasks() -> list[str]:
 
 
 def task_spec(task_id: str) -> gymnasium.envs.registration.EnvSpec:
+    """Of an id, which may follow "module:" or "file.py:"; or of a class that is named so."""
     module, _, name = task_id.rpartition(":")
     if module:
-        importlib.import_module(module)
+        load_module(module)
+    elif name.endswith(".py"):
+        raise ValueError(f"name the class too, as in {name}:{next(iter(classes_in(load_module(name))), 'MyModel')}")
     if name not in tasks():
+        if module and name.isidentifier():
+            kwargs = {"family": ClassName.of(named_class(task_id))}
+            return gymnasium.envs.registration.EnvSpec(name, _ENTRY_POINT, max_episode_steps=1000, kwargs=kwargs)
         raise ValueError(f"unknown task {task_id!r}; {did_you_mean(name, tasks())}")
     return gymnasium.spec(name)
 
 
 def make_model(env: Any, /, **parameters: Any) -> Model:
-    """The model of a task id, of any view or wrapped view, or of a model, with `parameters` changed."""
+    """The model of a task id, of any view or wrapped view, or of a model or its class, with `parameters` changed."""
+    if is_model_class(env):
+        return env(**parameters)
     if isinstance(env, str):
         defaults = dict(task_spec(env).kwargs)
         return model_class(defaults.pop("family"))(**{**defaults, **parameters})
@@ -126,3 +159,12 @@ def _model_of_view(view: Any) -> Any:
         return view.get_attr("model")[0]  # a generic vector env around single envs
     except AttributeError:
         return None
+
+
+def task_name(task: Any) -> str:
+    """For reports."""
+    if isinstance(task, str):
+        return task
+    if is_model_class(task):
+        return task.__name__
+    return getattr(getattr(task, "spec", None), "id", None) or make_model(task).model_name

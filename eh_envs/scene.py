@@ -19,6 +19,21 @@ class NodeScene:
 
 
 @dataclass(frozen=True)
+class Gauge:
+    """A variable of a model that has no nodes to draw."""
+
+    name: str
+    value: int
+    low: int
+    high: int
+    hidden: bool
+
+    @property
+    def share(self) -> float:
+        return (self.value - self.low) / max(self.high - self.low, 1)
+
+
+@dataclass(frozen=True)
 class Scene:
     title: str
     nodes: list[NodeScene]
@@ -27,6 +42,7 @@ class Scene:
     status: str = ""
     mark: str = ""  # what the nodes' marks stand for
     sync: bool = False
+    gauges: tuple[Gauge, ...] = ()
 
     @property
     def outcome(self) -> Outcome:

@@ -4,6 +4,8 @@ A kernel takes the same number of words in each slot whatever the actions are, s
 the same luck. A word gives two 32-bit uniforms, so probabilities are honoured to about 2e-10.
 """
 
+import itertools
+
 import numpy as np
 
 from eh_envs.arrays import Array, Records
@@ -62,14 +64,24 @@ def begin_episode(world: Records) -> None:
 
 
 @inlined
+def _pick(cell: int, scaled: int) -> int:
+    alias = cell & 0xFFFFFF
+    # A mask, since a branch on a coin toss would be mispredicted half the time.
+    return alias ^ ((alias ^ (scaled >> 32)) & (((scaled & 0xFFFFFFFF) - (cell >> 24)) >> 63))
+
+
+@inlined
 def sample(laws: Array, row: int, outcomes: int, bits: int) -> int:
     """Draw from row `row` of an `alias_table`, whose law has `outcomes` entries."""
     scaled = bits * outcomes
-    column = scaled >> 32
-    cell = laws[np.uint64(row), np.uint64(column)]
-    alias = cell & 0xFFFFFF
-    # A mask, since a branch on a coin toss would be mispredicted half the time.
-    return alias ^ ((alias ^ column) & (((scaled & 0xFFFFFFFF) - (cell >> 24)) >> 63))
+    return _pick(laws[np.uint64(row), np.uint64(scaled >> 32)], scaled)
+
+
+@inlined
+def sample_cells(cells: Array, first: int, outcomes: int, bits: int) -> int:
+    """As `sample`, from `alias_cells`."""
+    scaled = bits * outcomes
+    return _pick(cells[np.uint64(first + (scaled >> 32))], scaled)
 
 
 def threshold(probability: float | Array) -> Array:
@@ -98,3 +110,11 @@ def alias_table(laws: list[Array]) -> Array:
     for law, row in zip(laws, table, strict=True):
         _fill_alias_row(np.array(law, np.float64), row)
     return table
+
+
+def alias_cells(chances: Array, starts: Array) -> Array:
+    """As `alias_table`, for laws of very different lengths that lie end to end."""
+    cells = np.zeros(len(chances), np.int64)
+    for first, end in itertools.pairwise(starts.tolist()):
+        _fill_alias_row(chances[first:end].copy(), cells[first:end])
+    return cells

@@ -70,7 +70,7 @@ class Worlds(ABC, Generic[ModelType]):
         self._bind()
 
     def _node_records(self) -> int:
-        return len(self.model.capacities)
+        return self.model.node_count
 
     @abstractmethod
     def _tables(self) -> tuple[Any, ...]:
@@ -114,17 +114,19 @@ class Worlds(ABC, Generic[ModelType]):
         self.state["episode_key"][rows] = np.asarray(seeds, np.uint64)
 
     def start_levels(self, options: dict[str, Any] | None) -> Array:
+        """For `restart`, from the options of a reset."""
+        model: Any = self.model
         if options and "initial_battery" in options:
-            return self.model.start_levels(options["initial_battery"])
-        return self.model.initial_levels
+            return model.start_levels(options["initial_battery"])
+        return model.initial_levels
 
     def varied_levels(self) -> Array:
         """For `restart`, to begin in as many different states as may be."""
-        return self.model.start_levels("random")
+        return self.start_levels({"initial_battery": "random"})
 
     def restart(self, rows: Array, levels: Array | None = None) -> None:
         """Begin the next episode of these worlds."""
-        self.kernel.restart(*self._arguments, rows, self.model.initial_levels if levels is None else levels)
+        self.kernel.restart(*self._arguments, rows, self.start_levels(None) if levels is None else levels)
 
     def start(self, seed: int) -> Array:
         """Seed world i with `seed + i`, begin its first episode, and observe."""
@@ -187,7 +189,7 @@ class Worlds(ABC, Generic[ModelType]):
         else:
             outside = (array < 0) | (array >= self.model.agent_action_space().n)  # type: ignore[attr-defined]
         world, *entry = np.argwhere(outside)[0]
-        place = f" of node_{entry[0]}" if entry and len(self.model.capacities) > 1 else ""
+        place = f" of node_{entry[0]}" if entry and self.model.node_count > 1 else ""
         place += f" in world {world}" if self.count > 1 else ""
         return ValueError(f"action {array[world, *entry]}{place} is outside {self.model.agent_action_space()}")
 

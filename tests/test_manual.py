@@ -48,11 +48,18 @@ def test_a_pages_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("family", families())
+@pytest.mark.parametrize("family", [family for family in families() if family != "Finite"])
 def test_a_familys_page_names_every_parameter_baseline_and_bound(family):
     page = re.sub(r"(?<=.)([A-Z])", r"-\1", family).lower()
     text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
     names = [*model_class(family).model_fields, *(entry.name for entry in registry.entries(model_class(family)()))]
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("task", ["EH/Queue-v0", "EH/Freshness-v0", "EH/DutyCycle-v0"])
+def test_the_page_on_own_models_names_every_parameter_baseline_and_bound(task):
+    text, model = (ROOT / "docs" / "own-model.md").read_text(encoding="utf-8"), make_model(task)
+    names = [*type(model).model_fields, *(entry.name for entry in registry.entries(model))]
     assert [name for name in names if f"`{name}`" not in text] == []
 
 

@@ -17,6 +17,7 @@ FAMILIES.add("SingleNode", "eh_agents.families.single_node:FAMILY")
 FAMILIES.add("RandomAccess", "eh_agents.families.random_access:FAMILY")
 FAMILIES.add("SyncAccess", "eh_agents.families.sync_access:FAMILY")
 FAMILIES.add("Scheduling", "eh_agents.families.scheduling:FAMILY")
+FAMILIES.add("Finite", "eh_agents.families.finite:FAMILY")
 
 # Pickles of results name the modules in which the first release kept their classes.
 sys.modules |= {

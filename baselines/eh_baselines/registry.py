@@ -27,10 +27,10 @@ from eh_envs.registry import load_plugins, make_model, model_class
 _ADDED: dict[type[Model], Entries] = {}
 
 
-def _added_to(family: str, role: Role, name: str) -> Entries:
+def _added_to(family: str | type[Model], role: Role, name: str) -> Entries:
     kind = model_class(family)
     if any((entry.role, entry.name) == (role, name) for entry in _entries_of(kind)):
-        raise ValueError(f"{family} already has a {role} named {name!r}")
+        raise ValueError(f"{getattr(family, '__name__', family)} already has a {role} named {name!r}")
     return _ADDED.setdefault(kind, Entries())
 
 
@@ -40,7 +40,7 @@ def _entries_of(kind: type[Model]) -> list[Entry]:
 
 
 def register_baseline(
-    family: str,
+    family: str | type[Model],
     name: str,
     solver: Callable[..., Any],
     *,
@@ -49,7 +49,9 @@ def register_baseline(
     check: Callable[[Any], None] = always,
     slow: Callable[[Any], bool | None] = always,
 ) -> None:
-    """Add a baseline. `solver(model, **options)` returns a `Solution`, or just a policy to be scored.
+    """Add a baseline to a family, or to a `FiniteModel` class and its subclasses.
+
+    `solver(model, **options)` returns a `Solution`, or just a policy to be scored.
 
     `check(model)` raises `NotApplicableError` where it does not apply. `slow(model)` says that it takes
     long enough for reports to leave it out unless asked.
@@ -58,7 +60,7 @@ def register_baseline(
 
 
 def register_bound(
-    family: str,
+    family: str | type[Model],
     name: str,
     function: Callable[..., float],
     *,
@@ -84,6 +86,19 @@ def entries(model: Model) -> list[Entry]:
     return _entries_of(type(model))
 
 
+def added_entries(model: Model) -> list[Entry]:
+    """Those that were registered from outside."""
+    return [entry for entry in entries(model) if entry not in FAMILIES[model.family].entries]
+
+
+def adopt(model: Model, added: list[Entry]) -> None:
+    """Take on another process's `added_entries`."""
+    known = {(entry.role, entry.name) for entry in entries(model)}
+    for entry in added:
+        if (entry.role, entry.name) not in known:
+            _ADDED.setdefault(type(model), Entries()).add(entry)
+
+
 def available(env: Any) -> list[Entry]:
     """The baselines and bounds that apply to a task id, a model or any view, and what each may see."""
     model = make_model(env)
@@ -95,9 +110,9 @@ def find(name: str, role: Role, model: Model) -> Entry:
     if role in matches:
         return matches[role]
     if matches:
-        raise ValueError(f"{name!r} is a {next(iter(matches))} of {model.family}, not a {role}")
+        raise ValueError(f"{name!r} is a {next(iter(matches))} of {model.model_name}, not a {role}")
     names = [entry.name for entry in entries(model) if entry.role == role]
-    raise ValueError(f"{model.family} has no {role} {name!r}; {did_you_mean(name, names)}")
+    raise ValueError(f"{model.model_name} has no {role} {name!r}; {did_you_mean(name, names)}")
 
 
 def _model_to_solve(env: Any) -> Model:

@@ -14,7 +14,7 @@ from gymnasium import spaces
 from pydantic import Field, PositiveInt
 
 from eh_envs.arrays import Array
-from eh_envs.model import Model
+from eh_envs.model import BatteryModel
 from eh_envs.parameters import Probability
 
 MAX_NODES = 100_000
@@ -23,7 +23,7 @@ MAX_SETTLING_SLOTS = 1_000_000
 NODE_FEATURES = ("recency", "seen_harvest", "expected_battery", "harvesting_prob", "full_prob")
 
 
-class SchedulingModel(Model):
+class SchedulingModel(BatteryModel):
     family: ClassVar[str] = "Scheduling"
     reward_unit: ClassVar[str] = "energy units"
 

@@ -13,7 +13,7 @@ from gymnasium import spaces
 from pydantic import Field
 
 from eh_envs.arrays import Array
-from eh_envs.model import Model
+from eh_envs.model import BatteryModel
 from eh_envs.parameters import Law, Probability
 
 MAX_NODES = 2_000
@@ -28,7 +28,7 @@ Weight = Annotated[float, Field(ge=0, le=1e9)]
 _NODE_PARAMETERS = ("capacity", "harvest_prob", "tx_cost", "snr", "weights")
 
 
-class SyncAccessModel(Model):
+class SyncAccessModel(BatteryModel):
     family: ClassVar[str] = "SyncAccess"
     reward_unit: ClassVar[str] = "nats"
     multi_agent: ClassVar[bool] = True

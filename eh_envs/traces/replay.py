@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from eh_envs.arrays import Array
-from eh_envs.model import Model
+from eh_envs.model import BatteryModel
 from eh_envs.traces.reading import built_in_trace, read_trace
 from eh_envs.traces.trace import BUILT_IN, Trace
 
@@ -67,7 +67,7 @@ def _scenario_edges(energy: Array, scenarios: int) -> Array:
     return np.unique(np.minimum(edges, levels[-2]))
 
 
-class ReplayingModel(Model):
+class ReplayingModel(BatteryModel):
     """With a `trace`, harvests follow it from a random offset, and a scenario is a band of its values."""
 
     trace: Trace | str | None = None

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from eh_envs.arrays import Array
-from eh_envs.scene import NodeScene, Outcome, Scene
+from eh_envs.scene import Gauge, NodeScene, Outcome, Scene
 from eh_envs.views.canvas import Canvas, Point, text_width
 
 # Multiples of 16, which video encoders want.
@@ -18,7 +18,7 @@ _MARGIN, _FIELD_TOP, _FIELD_BOTTOM, LEGEND_TOP = 20, 164, 330, 338
 _RECEIVER = (WIDTH / 2, 74)
 _MOST_IN_A_ROW, _MOST_MARKED = 12, 100
 # Past these, batteries would be specks and beams a solid fan.
-_MOST_NODES, _MOST_BEAMS = 2000, 24
+_MOST_NODES, _MOST_BEAMS, _MOST_GAUGES = 2000, 24, 20
 
 
 class _Battery(NamedTuple):
@@ -32,6 +32,10 @@ class _Battery(NamedTuple):
 
 def paint(scene: Scene) -> Array:
     canvas = Canvas(WIDTH, HEIGHT, _PAPER)
+    if scene.gauges:
+        _paint_gauges(canvas, scene.gauges[:_MOST_GAUGES])
+        _paint_heading(canvas, scene)
+        return canvas.frame()
     nodes = scene.nodes[:_MOST_NODES]
     placed = list(zip(nodes, _lay_out(len(nodes)), strict=True))
     for index, (node, battery) in enumerate(placed):
@@ -45,6 +49,22 @@ def paint(scene: Scene) -> Array:
     _paint_heading(canvas, scene)
     _paint_legend(canvas, scene)
     return canvas.frame()
+
+
+def _paint_gauges(canvas: Canvas, gauges: tuple[Gauge, ...]) -> None:
+    top, left, right = 76, 170, WIDTH - 150
+    step = min((HEIGHT - top - _MARGIN) / len(gauges), 70)
+    half, size = 0.3 * step, int(min(0.6 * step, 16))
+    for row, gauge in enumerate(gauges):
+        y = (top + HEIGHT - _MARGIN) / 2 + (row - (len(gauges) - 1) / 2) * step
+        canvas.text((left - 14, y), gauge.name[:18], _INK, size, "rm")
+        canvas.box((left - 2, y - half - 2), (right + 2, y + half + 2), _SHELL, 4)
+        canvas.box((left, y - half), (right, y + half), _WHITE, 2)
+        if gauge.share:
+            canvas.box(
+                (left, y - half), (left + gauge.share * (right - left), y + half), SYNC if gauge.hidden else CHARGE, 2
+            )
+        canvas.text((right + 14, y), f"{gauge.value}/{gauge.high}{' hidden' * gauge.hidden}", _FAINT, size, "lm")
 
 
 def _lay_out(count: int) -> list[_Battery]:

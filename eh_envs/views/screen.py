@@ -1,5 +1,6 @@
 """Shows a scene in the chosen render mode."""
 
+import math
 from typing import Any
 
 import gymnasium
@@ -21,6 +22,12 @@ def as_text(scene: Scene) -> str:
         level = f"{node.battery}/{node.capacity}"
         events = f"{harvest:<4} {signs[node.outcome]:<13} {node.note}"
         lines.append(f"node {index:<3} [{bar:.<{_BAR_CELLS}}] {level:>7} {events}".rstrip())
+    width = max((len(gauge.name) for gauge in scene.gauges), default=0)
+    for gauge in scene.gauges:
+        bar = "#" * math.ceil(_BAR_CELLS * gauge.share)
+        lines.append(
+            f"{gauge.name:<{width}} [{bar:.<{_BAR_CELLS}}] {gauge.value}/{gauge.high}{' (hidden)' * gauge.hidden}"
+        )
     return "\n".join(lines) + "\n"
 
 

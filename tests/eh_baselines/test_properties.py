@@ -15,7 +15,7 @@ from eh_envs.registry import families
 from eh_envs.traces import Trace
 from support.plain_simulation import assert_agrees, played_value
 
-pytestmark = pytest.mark.filterwarnings("ignore::eh_baselines.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::eh_baselines.ConvergenceWarning", "ignore:slots has no effect")
 
 SMALL_NODE = {"capacity": 14, "mean_harvest": 2.0, "max_draw": 6, "channel_levels": 3}
 SMALL_SYNC = {"capacity": (3, 2), "tx_cost": (2, 1), "action_levels": 4}
@@ -36,6 +36,7 @@ SETTINGS = {
         },
         "hidden scenario": {
             **SMALL_NODE,
+            "mean_harvest": 10.0,
             "harvest_laws": [[0.6, 0.4], [0.1, 0.1, 0.2, 0.3, 0.3]],
             "scenario_transitions": TWO_SCENARIOS,
             "hidden_scenario": True,
@@ -67,7 +68,9 @@ SETTINGS = {
         "batteryless": {"variant": "batteryless", "p00": 0.6, "p11": 0.8},
         "unseen harvest": {"nodes": 4, "observe_harvest": False, "capacity": 3, "p00": 0.7},
     },
+    "Finite": {"hidden": {"capacity": 5, "send_cost": 3, "harvest_probs": (0.3, 0.9)}},
 }
+TASK_OF = {family: f"EH/{family}-v0" for family in SETTINGS} | {"Finite": "EH/DutyCycle-v0"}
 QUICK = {
     "belief": {"points": 12, "rounds": 2, "backups": 15},
     **{name: {"max_trials": 2, "max_iterations": 2} for name in ("mps", "mps-wcsp", "mps-parametric")},
@@ -75,12 +78,12 @@ QUICK = {
 
 
 def model_of(family, setting):
-    return make_model(f"EH/{family}-v0", **SETTINGS[family][setting])
+    return make_model(TASK_OF[family], **SETTINGS[family][setting])
 
 
 @functools.cache
 def solved(family, setting, name):
-    return eh_baselines.solve(name, model_of(family, setting), **QUICK.get(name, {}))
+    return eh_baselines.solve(name, model_of(family, setting), **QUICK.get(name, {}) if family != "Finite" else {})
 
 
 def applicable(family, setting):
@@ -94,7 +97,7 @@ CASES = [(*case, entry.name) for case in ALL_SETTINGS for entry in applicable(*c
 @pytest.mark.parametrize("family", families())
 def test_every_entry_is_tried_on_some_setting(family):
     tried = {(entry.role, entry.name) for setting in SETTINGS[family] for entry in applicable(family, setting)}
-    assert tried == {(entry.role, entry.name) for entry in entries(make_model(f"EH/{family}-v0"))}
+    assert tried == {(entry.role, entry.name) for entry in entries(make_model(TASK_OF[family]))}
 
 
 @pytest.mark.parametrize(("family", "setting", "name"), CASES)
@@ -103,7 +106,7 @@ def test_the_value_is_that_of_the_policy_in_the_env(family, setting, name):
     worlds = 6000 if setting == "episodic" else 24 if setting == "many nodes" else 200
     parameters = {**SETTINGS[family][setting], **solution.env_kwargs}
     policy = pickle.loads(pickle.dumps(solution.policy))
-    assert_agrees(solution, played_value(policy, f"EH/{family}-v0", parameters, worlds=worlds))
+    assert_agrees(solution, played_value(policy, TASK_OF[family], parameters, worlds=worlds))
 
 
 @pytest.mark.parametrize(("family", "setting"), ALL_SETTINGS)

@@ -9,7 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 
 import eh_envs
 from eh_envs import registry
-from support.rollouts import TASK_IDS, TASKS, assert_same
+from support.rollouts import TASK_IDS, TASKS, assert_same, start
 
 FAMILY_DEFAULTS = {
     "SingleNode": {
@@ -46,6 +46,9 @@ FAMILY_DEFAULTS = {
         "restart_prob": 0.5,
         "observe_harvest": True,
     },
+    "Queue": {"capacity": 12, "buffer": 8, "harvest_prob": 0.5, "arrival_prob": 0.55, "drop_cost": 10},
+    "Freshness": {"capacity": 5, "harvest_prob": 0.15, "erasure_prob": 0.2, "max_age": 60},
+    "DutyCycle": {"capacity": 7, "gauge_levels": 2, "sense_cost": 1, "send_cost": 4, "switch_prob": 0.05},
 }
 CHANGES = {
     "SingleNodeSmall": {"capacity": 20},
@@ -69,15 +72,15 @@ def test_the_published_tasks_are_registered():
 @pytest.mark.parametrize("task", TASKS)
 def test_a_task_keeps_its_published_parameters(task):
     model, name = eh_envs.make_model(task), task.removeprefix("EH/").removesuffix("-v0")
-    expected = {**FAMILY_DEFAULTS[model.family], "initial_battery": 0, **CHANGES.get(name, {})}
+    expected = {**FAMILY_DEFAULTS[model.model_name], **start(task, 0), **CHANGES.get(name, {})}
     assert {parameter: getattr(model, parameter) for parameter in expected} == expected
     assert gym.spec(task).max_episode_steps == (10_000 if name in ("RandomAccessScarce", "RandomAccessLarge") else 1000)
 
 
 @pytest.mark.parametrize("task", TASKS)
 def test_a_spec_survives_json(task):
-    levels = (1,) * len(eh_envs.make_model(task).capacities)
-    env = gym.make(task, initial_battery=levels, max_episode_steps=7)
+    levels = (1,) * eh_envs.make_model(task).node_count
+    env = gym.make(task, max_episode_steps=7, **start(task, levels))
     again = gym.make(EnvSpec.from_json(env.spec.to_json()))
     assert again.unwrapped.model == env.unwrapped.model
     assert again.spec.max_episode_steps == 7
@@ -86,7 +89,7 @@ def test_a_spec_survives_json(task):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_a_vector_spec_survives_json(task):
-    env = gym.make_vec(task, num_envs=3, initial_battery=1)
+    env = gym.make_vec(task, num_envs=3, **start(task, 1))
     again = gym.make_vec(EnvSpec.from_json(env.spec.to_json()))
     assert (type(again), again.num_envs, again.model) == (type(env), 3, env.model)
 

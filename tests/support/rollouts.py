@@ -104,3 +104,8 @@ def played_worlds(task, **parameters):
     for _ in range(11):
         worlds.advance([space.sample() for _ in range(worlds.count)])
     return worlds
+
+
+def start(task, level):
+    """The keyword that sets the first battery level, where the task has one."""
+    return {"initial_battery": level} if "initial_battery" in type(eh_envs.make_model(task)).model_fields else {}

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import eh_agents
 from eh_agents.cli import options
 from eh_agents.cli.trace_options import TraceFile, reads_trace
-from eh_agents.cli.train import new_run
+from eh_agents.cli.train import model_of_run, new_run
 from eh_agents.comparing.comparison import check_same_spaces
 from eh_agents.comparing.references import check_included
 from eh_agents.reports.labels import printable, shown_kwargs
@@ -55,7 +55,7 @@ def compare(
         raise ValueError("--out holds one run; give one --train, or leave --out out")
     if saved and task in (None, saved[0].record.task):
         first = saved[0]
-        task, model = first.record.task, first.model.replace(**parameters)
+        task, model = first.record.task, model_of_run(first, parameters, given=task is not None)
         changed = [
             *first.record.kwargs,
             *parameters,

@@ -17,14 +17,14 @@ from eh_agents.reports.labels import shown_kwargs, task_label
 from eh_baselines import NotApplicableError
 from eh_baselines.registry import entries, option_names
 from eh_envs import make_model, tasks
-from eh_envs.registry import task_spec
+from eh_envs.registry import model_class, task_spec
 
 
 def _task_list() -> list[dict[str, Any]]:
     found = []
     for task in tasks():
         kwargs = dict(task_spec(task).kwargs)
-        found.append({"env": task, "family": kwargs.pop("family"), "kwargs": kwargs})
+        found.append({"env": task, "family": model_class(kwargs.pop("family")).family, "kwargs": kwargs})
     return found
 
 
@@ -60,6 +60,7 @@ def list_tasks(
             [one["name"], one["role"], one["sees"], ", ".join(one["options"]), one["why_not"] or ""] for one in offered
         ]
         facts = [task_label("Parameters:", parameters), f"An agent's action: {model.agent_action_space()}"]
+        facts += [f"An agent's observation: {', '.join(model.observation_names[:20])}"]
         if not json:
             header = ["", "role", "sees, or covers", "options", "does not apply because"]
             tables.show(tables.table(task, header, [rows], range(5)), facts)

@@ -12,7 +12,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-Task = Annotated[str, Argument(help="A task id, such as EH/SingleNode-v0.")]
+from eh_envs.parameters import CALL_KEYWORDS
+
+Task = Annotated[str, Argument(help="A task id, such as EH/SingleNode-v0, or FILE.py:CLASS.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter of the task.")]
 Hp = Annotated[list[str] | None, Option("--hp", metavar="NAME=VALUE", help="Change a setting of the agent.")]
 Steps = Annotated[int | None, Option(help="Training steps, instead of the shipped number.")]
@@ -45,16 +47,10 @@ def parse_pairs(pairs: list[str] | None, option: str) -> dict[str, Any]:
 
 
 def task_parameters(pairs: list[str] | None, trace: Any = None) -> dict[str, Any]:
-    """Checked against the family first, so that a name such as `seed` cannot pass for an option of the command."""
-    from eh_envs.parameters import did_you_mean
-    from eh_envs.registry import families, model_class
-
+    """A name such as `seed` must not pass for an option of the command. The model checks the others."""
     parameters = parse_pairs(pairs, "--set")
-    known = {name for family in families() for name in model_class(family).model_fields}
-    for name in parameters.keys() - known:
-        raise ValueError(
-            f"unknown parameter {name!r}; {did_you_mean(name, sorted(known), '`eh-bench list TASK` shows them')}"
-        )
+    for name in parameters.keys() & CALL_KEYWORDS:
+        raise ValueError(f"unknown parameter {name!r} for --set; `eh-bench list TASK` shows the task's own")
     return parameters if trace is None else {**parameters, "trace": trace}
 
 

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from eh_agents import load_run
 from eh_agents.cli import options
 from eh_agents.cli.trace_options import TraceFile, reads_trace
+from eh_agents.cli.train import model_of_run
 from eh_agents.comparing.cache import computed
 from eh_agents.comparing.comparison import check_same_spaces
 from eh_agents.comparing.evaluation import scored_model
@@ -37,7 +38,7 @@ def play(
     model = scored_model(task, parameters)
     if policy not in {entry.name for entry in entries(model)} and (Path(policy).exists() or "/" in policy):
         run = load_run(policy)
-        model = run.model.replace(**parameters).held_out() if run.record.task == task else model
+        model = model_of_run(run, parameters, given=True).held_out() if run.record.task == task else model
         check_same_spaces(policy, run, model)
         player = run.agent
     else:

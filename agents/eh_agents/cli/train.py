@@ -11,6 +11,8 @@ from eh_agents.cli.trace_options import TraceFile, reads_trace
 from eh_agents.comparing.comparison import FORMAT
 from eh_agents.reports.labels import printable
 from eh_agents.training.settings import ALGORITHMS, algorithm_name
+from eh_envs import make_model
+from eh_envs.model import Model
 
 
 def new_run(task: str, algorithm: str, seed: int, folder: Path | None, **others: Any) -> eh_agents.Run:
@@ -19,6 +21,13 @@ def new_run(task: str, algorithm: str, seed: int, folder: Path | None, **others:
         Path("runs", options.file_stem(task, algorithm_name(algorithm), f"seed{seed}"))
     )
     return eh_agents.train(task, algorithm, seed=seed, folder=folder, progress=True, **others)
+
+
+def model_of_run(run: eh_agents.Run, parameters: dict[str, Any], given: bool) -> Model:
+    """A model that was stored as tables is made anew if its task is `given`, or if parameters change."""
+    if run.model.stored_files() and (given or parameters):
+        return make_model(run.record.task, **{**run.record.kwargs, **parameters})
+    return make_model(run.model, **parameters)
 
 
 @reads_trace

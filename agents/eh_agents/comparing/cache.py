@@ -12,19 +12,14 @@ import pickle
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
 import eh_baselines
 import eh_envs
 from eh_baselines.core.entries import Entry
-from eh_envs.files import replacing
+from eh_envs.files import cache_folder, replacing
+from eh_envs.inspection.fingerprint import fingerprint
 from eh_envs.model import Model
 
 FORMAT = 1
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("EH_CACHE_DIR") or platformdirs.user_cache_dir("eh-envs"))
 
 
 @functools.cache
@@ -36,16 +31,22 @@ def _source_digest(own_file: str) -> str:
     ).hexdigest()
 
 
-def _path(entry: Entry, model: Model, options: dict[str, Any]) -> Path:
-    source = _source_digest(getattr(getattr(entry.function, "__code__", None), "co_filename", ""))
-    key = [FORMAT, eh_envs.__version__, source, entry.role, entry.name, model.family, model.to_dict(), options]
+def _path(entry: Entry, model: Model, options: dict[str, Any]) -> Path | None:
+    """None for a solver from a notebook or a prompt whose code cannot be told from its next version."""
+    own_file = getattr(getattr(entry.function, "__code__", None), "co_filename", "")
+    source = _source_digest(own_file)
+    if not (getattr(entry.function, "__module__", None) or "").startswith("eh_baselines."):
+        if (own := fingerprint(entry.function)) is None and not Path(own_file).is_file():
+            return None
+        source += own or ""
+    key = [FORMAT, eh_envs.__version__, source, entry.role, entry.name, model.family, model.stored(), options]
     return (
         cache_folder() / f"{hashlib.sha256(json.dumps(key, sort_keys=True, default=repr).encode()).hexdigest()}.pickle"
     )
 
 
 def is_cached(entry: Entry, model: Model) -> bool:
-    return os.path.isfile(_path(entry, model, {}))  # noqa: PTH113 (Path.is_file raises without permission)
+    return os.path.isfile(_path(entry, model, {}) or "")  # noqa: PTH113 (Path.is_file raises without permission)
 
 
 def computed(entry: Entry, model: Model, options: dict[str, Any], cache: bool) -> Any:

@@ -20,6 +20,7 @@ from eh_baselines.scoring.scores import check_method
 from eh_baselines.scoring.wrappers import Role, Stack, names, peel, warn_solver_ignores
 from eh_envs.files import PathLike, write_csv, write_json
 from eh_envs.model import Model
+from eh_envs.registry import task_name
 
 FORMAT = 1
 _CSV_FIELDS = ("name", "role", "value", "stderr", "interval", "exact", "privileged", "share", "gap", "bound", "sees")
@@ -71,7 +72,7 @@ def learned_row(name: str, policy: Any, model: Model, stack: Stack | None = None
 def _ranked(learned: list[Row], known: list[Row], model: Model, notes: list[str]) -> list[Row]:
     """Baselines that use more than some agent may are set apart, and bounds that cover no agent are dropped."""
     classes = [set(row.access) for row in learned]
-    common = set.intersection(*classes) if classes else set(agent_access(model))
+    common = set.intersection(*classes) if classes else set(agent_access(model, memory=True))
     for row in learned:
         row.privileged = set(row.access) > common
         if row.reason:
@@ -152,8 +153,7 @@ def compare(
     if agents and (wrappers := stack.having(Role.CHANGES)):
         known.notes.append(f"Agents play through {names(wrappers)}; baselines and bounds are for the bare task.")
     rows = _ranked(learned, known.rows, model, known.notes)
-    name = task if isinstance(task, str) else getattr(getattr(task, "spec", None), "id", model.family)
-    result = Comparison(name, shown_kwargs(model, parameters), model, rows, known.notes, policies, curves)
+    result = Comparison(task_name(task), shown_kwargs(model, parameters), model, rows, known.notes, policies, curves)
     if not quiet:
         result.print()
     if plot is not None:

@@ -29,7 +29,7 @@ def named_entries(model: Model, name: str) -> list[Entry]:
     if found := [entry for entry in known if entry.name == name]:
         return found
     names = dict.fromkeys(entry.name for entry in known)
-    raise ValueError(f"{model.family} has no baseline or bound {name!r}; {did_you_mean(name, names)}")
+    raise ValueError(f"{model.model_name} has no baseline or bound {name!r}; {did_you_mean(name, names)}")
 
 
 def check_included(model: Model, include: Collection[str]) -> None:

@@ -30,6 +30,8 @@ class Family:
     head: str = "plain"
     # Later ones override earlier ones.
     settings: Callable[[Any], list[Tuning]] = lambda model: []
+    # For each entry of the observation, values at which the networks' input gains a step. Stored runs depend on them.
+    knots: Callable[[Any], list[list[float]]] | None = None
     # From a policy, a model and whether the policy is central.
     portrait: Callable[[Any, Any, bool], Portrait] | None = None
     # The baseline to portray beside an agent, if not the best one.

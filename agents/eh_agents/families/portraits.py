@@ -29,7 +29,7 @@ class Played(NamedTuple):
 
 
 def played(policy: Any, model: Model, central: bool) -> Played:
-    worlds = model.make_worlds(max(2, _ROWS // len(model.capacities)))
+    worlds = model.make_worlds(max(2, _ROWS // model.node_count))
     player, slots = Player(policy, worlds, scoring_seed(0), central, True), []
     for _ in range(_SLOTS):
         before, actions = (worlds.state.copy(), worlds.nodes.copy()), player.choose()

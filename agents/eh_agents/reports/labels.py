@@ -25,6 +25,6 @@ def value_unit(model: Model) -> str:
 def shown_kwargs(model: Model, names: Iterable[str]) -> dict[str, Any]:
     """These parameters as JSON holds them. A trace's values would swamp a report, so a checksum stands for them."""
     whole = model.to_dict()
-    if isinstance(trace := whole.get("trace"), dict):
+    if model.replays_trace and isinstance(trace := whole.get("trace"), dict):
         whole["trace"] = f"{len(trace['values'])} slots ({zlib.crc32(json.dumps(trace).encode()):08x})"
     return {name: whole[name] for name in names}

@@ -5,12 +5,15 @@ import hashlib
 import itertools
 import json
 import math
+import pickle
 import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import cloudpickle
 
 from eh_agents.comparing.comparison import learned_row
 from eh_agents.comparing.references import check_included, references
@@ -19,9 +22,10 @@ from eh_agents.training import outside
 from eh_agents.training.runs import Record, Run, require_trainer, versions
 from eh_agents.training.settings import algorithm_name, settings_for, why_unfit
 from eh_agents.training.start import execute
+from eh_baselines.registry import added_entries, adopt
 from eh_baselines.scoring.simulation import MAX_RUN_SEED
 from eh_envs.model import Model
-from eh_envs.registry import make_model, model_class
+from eh_envs.registry import make_model, restore_model, task_name
 from eh_envs.worlds import check_count
 
 MAX_JOBS = 100_000
@@ -39,10 +43,18 @@ class Job:
     seed: int = 0
     central: bool = False
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # The model's own files, which its parameters name.
+    files: dict[str, bytes] = dataclasses.field(default_factory=dict, repr=False)
+    # The model and the baselines that the caller has registered for it, pickled. They are not stored.
+    added: bytes = dataclasses.field(default=b"", repr=False)
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("files", "added")}
 
     @property
     def key(self) -> str:
-        fields = {**vars(self), "kwargs": None}  # the parameters hold them
+        fields = {**self.plan, "kwargs": None}  # the parameters hold them
         return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()[:16]
 
     @property
@@ -54,7 +66,7 @@ class Job:
         return f"{self.variant}, {self.algorithm}, seed {self.seed}" if self.algorithm else f"{self.variant}, baselines"
 
     def model(self) -> Model:
-        return model_class(self.family)(**self.parameters)
+        return restore_model(self.family, self.parameters, self.files)
 
 
 def _settings(algorithm: str, model: Model, central: bool, overrides: dict[str, Any]) -> dict[str, Any]:
@@ -68,8 +80,20 @@ def _settings(algorithm: str, model: Model, central: bool, overrides: dict[str, 
     return settings.to_dict()
 
 
+def _added(model: Model, notes: list[str]) -> bytes:
+    """A worker knows only the baselines of plugins, not those of a script or a notebook."""
+    if not (added := added_entries(model)):
+        return b""
+    try:
+        return cloudpickle.dumps((model, added))
+    except (TypeError, pickle.PicklingError) as error:
+        names = ", ".join(entry.name for entry in added)
+        notes.append(f"Left out unless a plugin registers them, since they cannot be pickled ({error}): {names}.")
+        return b""
+
+
 def plan_jobs(
-    tasks: Sequence[str],
+    tasks: Sequence[Any],
     algorithms: Sequence[str],
     seeds: Sequence[int],
     vary: dict[str, Sequence[Any]],
@@ -85,13 +109,15 @@ def plan_jobs(
     check_count("runs in the sweep", math.prod(map(len, factors.values())), 1, MAX_JOBS)
     require_trainer()
     algorithms = [name if outside.is_outside(name) else algorithm_name(name) for name in algorithms]
-    jobs, notes = [], []
+    jobs, notes = [], list[str]()
     for task, *values in itertools.product(tasks, *vary.values()):
         chosen = {**parameters, **dict(zip(vary, values, strict=True))}
         model = make_model(task, **chosen)
         check_included(model, include)
-        base = Job(task, shown_kwargs(model, chosen), model.family, model.to_dict())
-        jobs.append(dataclasses.replace(base, settings={"include": sorted(include)}))
+        base = Job(
+            task_name(task), shown_kwargs(model, chosen), model.family, model.stored(), files=model.stored_files()
+        )
+        jobs.append(dataclasses.replace(base, settings={"include": sorted(include)}, added=_added(model, notes)))
         for algorithm in algorithms:
             if reason := why_unfit(algorithm, model, central):
                 notes.append(f"Skipped on {base.variant}: {reason}.")
@@ -113,12 +139,15 @@ def perform(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
         files: dict[str, bytes] = {}
         model, started = job.model(), time.monotonic()
         if job.algorithm is None:
+            if job.added:
+                model, added = pickle.loads(job.added)
+                adopt(model, added)
             found = references(model.held_out(), job.settings["include"], progress=False)
             return {"rows": [dataclasses.asdict(row) for row in found.rows], "notes": found.notes}, files
         if outside.is_outside(job.algorithm):
             agent = outside.train_outside(job.algorithm, model, job.central, job.seed, job.settings)
         else:
-            run = execute(Run(Record(**vars(job), versions=versions()), None))
+            run = execute(Run(Record(**job.plan, versions=versions()), None, model=model))
             with tempfile.TemporaryDirectory() as folder:
                 run.save(Path(folder))
                 agent, files = run.agent, {path.name: path.read_bytes() for path in Path(folder).iterdir()}

@@ -1,7 +1,8 @@
-"""A sweep's folder: its plan in `sweep.json`, a file in `results/` for each finished job, and its runs in `runs/`."""
+"""A sweep's folder: its plan in `sweep.json`, a file in `results/` for each finished job, its runs in `runs/`,
+and its models' own files in `models/`.
+"""
 
 import contextlib
-import dataclasses
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ import pydantic
 
 from eh_agents.reports.rows import Row
 from eh_agents.sweeps.jobs import Job
-from eh_envs.files import read_json, replacing, sole_writer, write_json
+from eh_envs.files import read_json, sole_writer, write_files, write_json
 
 FORMAT = 1
 PLAN = "sweep.json"
@@ -33,13 +34,23 @@ class Store:
     def write_plan(self, jobs: list[Job], notes: list[str]) -> None:
         # A model may hold a long trace, so each is written once.
         models = {job.variant: job.parameters for job in jobs}
-        slim = [{**dataclasses.asdict(dataclasses.replace(job, parameters={})), "model": job.variant} for job in jobs]
-        write_json(self.folder / PLAN, {"format": FORMAT, "models": models, "jobs": slim, "notes": notes})
+        slim = [{**job.plan, "parameters": {}, "model": job.variant} for job in jobs]
+        files = {job.variant: list(job.files) for job in jobs if job.files}
+        plan = {"format": FORMAT, "models": models, "jobs": slim, "notes": notes} | ({"files": files} if files else {})
+        write_json(self.folder / PLAN, plan)
+        write_files(self.folder / "models", {name: content for job in jobs for name, content in job.files.items()})
 
     def read_plan(self) -> tuple[list[Job], list[str]]:
         plan = read_json(self.folder / PLAN, "sweep", FORMAT)
         try:
-            whole = [{**job, "parameters": plan["models"][job["model"]]} for job in plan["jobs"]]
+            files = {
+                model: {name: (self.folder / "models" / Path(name).name).read_bytes() for name in names}
+                for model, names in plan.get("files", {}).items()
+            }
+            whole = [
+                {**job, "parameters": plan["models"][job["model"]], "files": files.get(job["model"], {})}
+                for job in plan["jobs"]
+            ]
             return pydantic.TypeAdapter(list[Job]).validate_python(whole), plan["notes"]
         except (KeyError, TypeError, pydantic.ValidationError):
             raise ValueError(f"{self.folder / PLAN} is damaged: its jobs cannot be read") from None
@@ -54,9 +65,7 @@ class Store:
         """The result goes last, since it marks the job as done."""
         run = Path("runs", job.key)
         shutil.rmtree(self.folder / run, ignore_errors=True)
-        for name in sorted(files, key=lambda name: name.endswith(".json")):
-            with replacing(self.folder / run / name) as temporary:
-                temporary.write_bytes(files[name])
+        write_files(self.folder / run, dict(sorted(files.items(), key=lambda file: file[0].endswith(".json"))))
         content = {"format": FORMAT, "job": job.label, **result, "run": run.as_posix() if files else None}
         write_json(self._result_path(job), content)
 

@@ -12,6 +12,7 @@ from eh_agents.sweeps.report import Report, report_of
 from eh_agents.sweeps.store import Store
 from eh_agents.sweeps.workers import locally, on_ray
 from eh_envs.files import PathLike
+from eh_envs.model import Model
 from eh_envs.stopwatch import Stopwatch
 from eh_envs.worlds import check_count
 
@@ -22,7 +23,7 @@ def _cores() -> int:
 
 def sweep(
     folder: PathLike,
-    tasks: Sequence[str] = (),
+    tasks: Sequence[Any] = (),
     algorithms: Sequence[str] = ("ppo",),
     seeds: Sequence[int] = range(5),
     *,
@@ -42,7 +43,7 @@ def sweep(
     """
     store, workers = Store(Path(folder)), _cores() if workers is None else check_count("workers", workers, 1)
     tasks, algorithms, include = (
-        [names] if isinstance(names, str) else names for names in (tasks, algorithms, include)
+        [names] if isinstance(names, str | type | Model) else names for names in (tasks, algorithms, include)
     )
     if tasks:
         jobs, notes = plan_jobs(tasks, algorithms, seeds, vary or {}, parameters, settings or {}, central, include)

@@ -1,12 +1,14 @@
 """Runs jobs in local processes or on Ray. Both yield each job as it ends, with its outcome or its error."""
 
+import contextlib
 import multiprocessing
 import multiprocessing.connection
 import os
 import signal
 import sys
 import threading
-from collections.abc import Generator
+import types
+from collections.abc import Generator, Iterator
 from typing import Any
 
 from eh_agents.sweeps.jobs import Job, perform
@@ -35,11 +37,23 @@ def _serve(pipe: Any) -> None:
         pipe.send(attempt(pipe.recv()))
 
 
+@contextlib.contextmanager
+def _main_hidden(hidden: bool) -> Iterator[None]:
+    """A new process runs the caller's script again, which fails for one without a guard, or read from a pipe."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = types.ModuleType("__main__") if hidden else main
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
 def locally(jobs: list[Job], workers: int) -> Outcomes:
     """Not a pool, where one crashed process would take the other jobs with it."""
     context, waiting = multiprocessing.get_context("spawn"), jobs[::-1]
     processes: dict[Any, Any] = {}
     busy: dict[Any, Job] = {}
+    needs_main = any((job.algorithm or "").startswith("__main__:") for job in jobs)
     try:
         while waiting or busy:
             while waiting and len(busy) < workers:
@@ -47,7 +61,8 @@ def locally(jobs: list[Job], workers: int) -> Outcomes:
                 if pipe is None:
                     pipe, far_end = context.Pipe()
                     processes[pipe] = context.Process(target=_serve, args=(far_end,))
-                    processes[pipe].start()
+                    with _main_hidden(not needs_main):
+                        processes[pipe].start()
                     far_end.close()
                 busy[pipe] = waiting.pop()
                 pipe.send(busy[pipe])

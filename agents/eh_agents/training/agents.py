@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from eh_agents.families.family import family_of
 from eh_agents.training import networks
+from eh_agents.training.knots import KnotFeatures
 from eh_agents.training.settings import Settings
 from eh_envs.arrays import Array
 from eh_envs.model import Model
@@ -63,13 +64,15 @@ def check_options(algorithm: str, settings: Settings) -> None:
 
 def _policy(algorithm: str, model: Model, central: bool, settings: Settings) -> tuple[Any, dict[str, Any]]:
     shape: dict[str, Any] = {"net_arch": list(settings.hidden), "features_extractor_class": networks.CentredFeatures}
+    if knots := family_of(model).knots:
+        shape |= {"features_extractor_class": KnotFeatures, "features_extractor_kwargs": {"knots": knots(model)}}
     if algorithm in ("dqn", "sac"):
         return "MlpPolicy", shape
     if settings.head not in ("plain", family_of(model).head):
         raise ValueError(f"head={settings.head!r}: {model.family} takes 'plain' or {family_of(model).head!r}")
     names = model.observation_names * (model.agents if central else 1)
     turns = [column for column, name in enumerate(names) if name == "my_turn"]
-    shape |= {"head": settings.head, "nodes": len(model.capacities), "spread": settings.spread, "turn_columns": turns}
+    shape |= {"head": settings.head, "nodes": model.node_count, "spread": settings.spread, "turn_columns": turns}
     if algorithm != "recurrent-ppo":
         return networks.ShapedPolicy, shape
     # These two read columns of the observation, which an LSTM's state does not have.

@@ -1,4 +1,5 @@
-"""A run folder: `run.json` (settings, versions, seed and learning curve), `checkpoint.zip` and `curve.csv`.
+"""A run folder: `run.json` (settings, versions, seed and learning curve), `checkpoint.zip` and `curve.csv`,
+and the model's own files, if it has any.
 
 The folder appears whole, and each file is replaced whole, so an interrupted run keeps its last checkpoint.
 """
@@ -17,9 +18,9 @@ import pydantic
 
 from eh_agents.training.settings import ALGORITHMS, Settings
 from eh_envs.extras import require
-from eh_envs.files import PathLike, read_json, replacing, write_csv, write_json
+from eh_envs.files import PathLike, read_json, replacing, write_csv, write_files, write_json
 from eh_envs.model import Model
-from eh_envs.registry import model_class
+from eh_envs.registry import restore_model
 
 FORMAT = 1
 RECORD, CHECKPOINT, CURVE = "run.json", "checkpoint.zip", "curve.csv"
@@ -46,7 +47,7 @@ def versions() -> dict[str, str]:
 
 @dataclass
 class Record:
-    """`parameters` are the whole model, so a run opens without the project that registered its task."""
+    """`parameters` and the model's files are the whole model, so a run opens without the code of its task."""
 
     task: str
     kwargs: dict[str, Any]
@@ -66,9 +67,9 @@ class Record:
 class Run:
     """A trained agent and how it was made. `folder` is None for one that is kept in memory only."""
 
-    def __init__(self, record: Record, folder: Path | None, agent: Any = None) -> None:
+    def __init__(self, record: Record, folder: Path | None, agent: Any = None, model: Model | None = None) -> None:
         self.record, self.folder, self._agent = record, folder, agent
-        self.model: Model = model_class(record.family)(**record.parameters)
+        self.model = model or restore_model(record.family, record.parameters, folder or {})
         self.settings = Settings(**record.settings)
 
     @property
@@ -92,6 +93,8 @@ class Run:
     def save(self, folder: Path | None = None) -> None:
         if (folder := folder or self.folder) is None:
             return
+        if not (folder / RECORD).exists():
+            write_files(folder, self.model.stored_files())
         with replacing(folder / CHECKPOINT) as temporary:
             self.agent.save(temporary, exclude=["tensorboard_log"])
         write_json(folder / RECORD, {"format": FORMAT, **asdict(self.record)})

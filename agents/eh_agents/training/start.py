@@ -8,18 +8,18 @@ from eh_agents.training.runs import Record, Run, check_free, load_run, require_t
 from eh_agents.training.settings import Settings, algorithm_name, settings_for
 from eh_baselines.scoring.simulation import MAX_RUN_SEED
 from eh_envs.files import PathLike, sole_writer
-from eh_envs.registry import make_model
+from eh_envs.registry import make_model, task_name
 from eh_envs.worlds import check_count
 
 
 def plan_run(
-    task: str, algorithm: str, seed: int, central: bool, settings: dict[str, Any], parameters: dict[str, Any]
-) -> Record:
+    task: Any, algorithm: str, seed: int, central: bool, settings: dict[str, Any], parameters: dict[str, Any]
+) -> Run:
     """Checks what can be checked without building the agent."""
     model, algorithm = make_model(task, **parameters), algorithm_name(algorithm)
-    whole = model.to_dict()
-    return Record(
-        task=task,
+    whole = model.stored()
+    record = Record(
+        task=task_name(task),
         kwargs={name: whole[name] for name in parameters if name != "trace" or not isinstance(whole[name], dict)},
         family=model.family,
         parameters=whole,
@@ -29,6 +29,7 @@ def plan_run(
         settings=settings_for(algorithm, model, central, settings).to_dict(),
         versions=versions(),
     )
+    return Run(record, None, model=model)
 
 
 def _sole_trainer(folder: Path | None) -> contextlib.AbstractContextManager[None]:
@@ -46,7 +47,7 @@ def execute(run: Run, tensorboard: bool = False, progress: bool | None = False) 
 
 
 def train(
-    task: str,
+    task: Any,
     algorithm: str = "ppo",
     *,
     seed: int = 0,
@@ -66,7 +67,7 @@ def train(
         raise ValueError("tensorboard needs a folder for its logs")
     from eh_agents.training.loop import one_thread
 
-    run = Run(plan_run(task, algorithm, seed, central, settings or {}, parameters), None)
+    run = plan_run(task, algorithm, seed, central, settings or {}, parameters)
     with one_thread():
         run.agent  # noqa: B018 (bad settings must show before a folder is made)
     if folder is not None:

@@ -14,7 +14,7 @@ from eh_envs.model import Model
 
 
 def write_lines(file: IO[bytes], lines: Iterable[str]) -> None:
-    file.writelines(f"{line}\n".encode("ascii") for line in lines)
+    file.writelines(f"{line}\n".encode("ascii", "backslashreplace") for line in lines)
 
 
 def numbers(values: Array | float) -> list[str]:

@@ -33,7 +33,7 @@ class MdpSolution(NamedTuple):
 
 
 @inlined
-def _expected(starts: Array, targets: Array, chances: Array, pair: int, values: Array) -> float:
+def expected(starts: Array, targets: Array, chances: Array, pair: int, values: Array) -> float:
     total = 0.0
     for entry in range(np.uint64(starts[pair]), np.uint64(starts[pair + 1])):
         total += chances[entry] * values[np.uint64(targets[entry])]
@@ -62,7 +62,7 @@ def _iterate(
         for state in range(states):
             best = -np.inf
             for pair in range(first_pair[state], first_pair[state + 1]):
-                value = rewards[pair] + discount * _expected(starts, targets, chances, pair, values)
+                value = rewards[pair] + discount * expected(starts, targets, chances, pair, values)
                 if value > best:
                     best, chosen[state] = value, pair
             updated[state] = best
@@ -72,7 +72,7 @@ def _iterate(
         for sweep in range(_SWEEPS + 1):
             for state in range(states if sweep else 0):
                 pair = chosen[state]
-                updated[state] = rewards[pair] + discount * _expected(starts, targets, chances, pair, values)
+                updated[state] = rewards[pair] + discount * expected(starts, targets, chances, pair, values)
             for state in range(states):
                 values[state] += pace * (updated[state] - values[state])
         if discount == 1:

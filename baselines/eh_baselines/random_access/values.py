@@ -104,6 +104,8 @@ def score_profiles(profiles: list[Profile], model: RandomAccessModel, context_of
         "wasted_energy": float(counts @ (joint[:, :, -1] * (1 - send[:, :, -1])) @ model.harvest_probs / model.nodes),
     }
     if joint.shape[1] > 1 and model.nodes > 1:
+        if forgets and len(profiles) == 1:
+            groups, joint = [groups[0]._replace(size=model.nodes)], joint[:1]
         return _score_on_paths(groups, model, joint, forgets, metrics)
     value, collisions = _team(counts, (joint * earn).sum(axis=(1, 2)), np.minimum((joint * send).sum(axis=(1, 2)), 1))
     return Score(value=float(value), metrics={**metrics, "collision_rate": float(collisions)})

@@ -12,9 +12,9 @@ import numpy as np
 
 from eh_baselines.core.family import FAMILIES
 from eh_baselines.scoring.actors import Actor
-from eh_baselines.scoring.footprint import Footprint, restore, tossed_since
 from eh_baselines.scoring.nature import Nature
 from eh_envs.arrays import Array, Records
+from eh_envs.inspection.footprint import Footprint, restore, tossed_since
 from eh_envs.model import Model
 
 _SLOTS, _KEPT = 256, 48

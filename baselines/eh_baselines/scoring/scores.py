@@ -15,7 +15,6 @@ from eh_baselines.errors import NotApplicableError
 from eh_baselines.scoring import networks
 from eh_baselines.scoring.actors import Actor, WorldByWorld
 from eh_baselines.scoring.adapting import is_team, members_of
-from eh_baselines.scoring.footprint import Footprint
 from eh_baselines.scoring.nature import Nature
 from eh_baselines.scoring.probing import investigate
 from eh_baselines.scoring.seating import Seating
@@ -23,6 +22,7 @@ from eh_baselines.scoring.simulation import MAX_RUN_SEED, Player, measure, scori
 from eh_baselines.scoring.tabling import Table, UnsteadyError
 from eh_baselines.scoring.wrappers import Stack, names
 from eh_baselines.solution import Score
+from eh_envs.inspection.footprint import Footprint
 from eh_envs.model import Model
 from eh_envs.worlds import check_count
 

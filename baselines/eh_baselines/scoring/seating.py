@@ -10,11 +10,11 @@ from eh_baselines.policy import Policy
 from eh_baselines.scoring import networks
 from eh_baselines.scoring.actors import Actor, Seat
 from eh_baselines.scoring.adapting import actor_of, is_team, members_of
-from eh_baselines.scoring.footprint import Footprint, tossed_since
 from eh_baselines.scoring.lenses import Lens, Through, VecLens, batch_lens, is_mapping, row_lens, seen_through
 from eh_baselines.scoring.separate import SeparateEnvs, wrapped_copies
 from eh_baselines.scoring.simulation import scoring_seed
 from eh_baselines.scoring.wrappers import Layer, Role, Stack, names, owners, stack_for, warn_of_rewards
+from eh_envs.inspection.footprint import Footprint, tossed_since
 from eh_envs.model import Model
 
 _TRIAL_STEPS = 64

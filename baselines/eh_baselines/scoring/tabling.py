@@ -9,10 +9,10 @@ from eh_baselines.core.rules import Rule
 from eh_baselines.errors import NotApplicableError
 from eh_baselines.scoring.actors import Actor
 from eh_baselines.scoring.batches import checked_actions
-from eh_baselines.scoring.footprint import Footprint, tossed_since
 from eh_baselines.scoring.nature import Nature
 from eh_baselines.scoring.probing import differences
 from eh_envs.arrays import Array
+from eh_envs.inspection.footprint import Footprint, tossed_since
 from eh_envs.model import Model
 
 _KNOWN_BATCH = 32_768

@@ -113,7 +113,7 @@ def _signature(stack: Stack) -> tuple[Any, ...]:
 
 
 def peel(task: Any) -> Stack:
-    if isinstance(task, str | Model):
+    if isinstance(task, str | Model | type):
         return Stack()
     layers: list[Layer] = []
     while not isinstance(getattr(task, "__dict__", {}).get("model"), Model) and (inner := _inner(task)) is not None:

@@ -13,6 +13,7 @@ TASKS = {
     "EH/RandomAccess-v0": {"nodes": 3, "capacity": 6, "harvest_prob": 0.3},
     "EH/SyncAccess-v0": {"capacity": 4, "action_levels": 4, "sync_prob": 0.4},
     "EH/Scheduling-v0": {"nodes": 2, "p00": 0.7, "p11": 0.7},
+    "EH/Queue-v0": {"capacity": 6, "buffer": 3},
 }
 KINDS = ("table", "rare coin", "probabilities", "by node", "counter", "wrapped", "neighbours")
 

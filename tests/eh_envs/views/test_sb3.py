@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import eh_envs
-from support.rollouts import MULTI_AGENT_TASKS, TASKS, assert_same
+from support.rollouts import MULTI_AGENT_TASKS, TASKS, assert_same, start
 
 HarvestVecEnv = pytest.importorskip("eh_envs.views.sb3", exc_type=ModuleNotFoundError).HarvestVecEnv
 WORLDS = 3
 
 
 def started(task, seed=0, initial_battery="random", **settings):
-    venv = HarvestVecEnv(eh_envs.make_model(task, initial_battery=initial_battery), WORLDS, **settings)
+    venv = HarvestVecEnv(eh_envs.make_model(task, **start(task, initial_battery)), WORLDS, **settings)
     venv.seed(seed)
     return venv, venv.reset()
 
@@ -29,7 +29,7 @@ def started(task, seed=0, initial_battery="random", **settings):
 )
 def test_it_agrees_with_the_gymnasium_vector_env(task, central):
     venv, first = started(task, seed=11, max_episode_steps=6, central=central)
-    native = gym.make_vec(task, WORLDS, max_episode_steps=6, autoreset_mode="SameStep", initial_battery="random")
+    native = gym.make_vec(task, WORLDS, max_episode_steps=6, autoreset_mode="SameStep", **start(task, "random"))
     each = 1 if central else native.model.agents
     assert venv.num_envs == WORLDS * each
     assert_same(first, native.reset(seed=11)[0].reshape(venv.num_envs, *venv.observation_space.shape))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from support.rollouts import TASKS, assert_same
+from support.rollouts import TASKS, assert_same, start
 
 VARIANTS = [
     ("EH/SingleNode-v0", {"continuous": True, "soc_intervals": "exact", "soc_error": 0.1}),
@@ -55,7 +55,7 @@ def test_stable_baselines3s_checker_passes(task, parameters):
 
 @pytest.mark.parametrize(("task", "parameters"), CASES, ids=str)
 def test_observations_and_states_stay_in_bounds(task, parameters):
-    env = gym.make(task, initial_battery="random", **parameters).unwrapped
+    env = gym.make(task, **start(task, "random"), **parameters).unwrapped
     env.reset(seed=0)
     for seed in range(5):
         assert all(step[0] in env.observation_space for step in play(env, 10, seed))
@@ -77,7 +77,7 @@ def test_a_clone_goes_on_from_mid_episode_by_itself(task, parameters, clone):
 @pytest.mark.parametrize("task", TASKS)
 def test_a_seed_fixes_the_run_and_each_episode_has_its_own_luck(task):
     def episodes(seed, first_length):
-        env = gym.make(task, initial_battery="random")
+        env = gym.make(task, **start(task, "random"))
         first = env.reset(seed=seed)
         for _ in range(first_length):
             env.unwrapped.step(env.action_space.sample())
@@ -86,7 +86,8 @@ def test_a_seed_fixes_the_run_and_each_episode_has_its_own_luck(task):
     run = episodes(7, first_length=0)
     assert_same(run, episodes(7, first_length=5))
     assert str(run[1:]) != str(episodes(8, first_length=0)[1:])
-    assert str(run[0]) != str(run[1])
+    fresh = gym.make(task, **start(task, "random"))
+    assert str([fresh.reset(seed=7), *play(fresh, 20)]) != str(run[1:])
 
 
 def test_unseeded_envs_differ():

@@ -11,13 +11,13 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
 
 from eh_envs.views.vector import HarvestVectorEnv
-from support.rollouts import TASKS, assert_same, rollout
+from support.rollouts import TASKS, assert_same, rollout, start
 
 WORLDS = 4
 
 
 def native_and_generic(task, mode=AutoresetMode.NEXT_STEP, **parameters):
-    parameters = {"max_episode_steps": 6, "initial_battery": "random", **parameters}
+    parameters = {"max_episode_steps": 6, **start(task, "random"), **parameters}
     native = gym.make_vec(task, num_envs=WORLDS, autoreset_mode=mode, **parameters)
     assert isinstance(native, HarvestVectorEnv)
     return native, gym.vector.SyncVectorEnv([lambda: gym.make(task, **parameters)] * WORLDS, autoreset_mode=mode)
@@ -36,7 +36,7 @@ def play(env, slots, interrupt=False):
         if interrupt and slot % 4 == 1:
             mask = (generator.random(WORLDS) < 0.3) | (np.arange(WORLDS) == slot % 3)
             seed = [None, 40 + slot, [slot, None, 2**62, None]][slot % 3]
-            results.append(env.reset(seed=seed, options={"reset_mask": mask, "initial_battery": 1}))
+            results.append(env.reset(seed=seed, options={"reset_mask": mask, **start(env, 1)}))
     return results
 
 
@@ -96,7 +96,7 @@ def test_the_standard_wrappers_treat_it_as_sync_vector_env(task):
 @pytest.mark.parametrize("task", TASKS)
 def test_a_world_does_not_depend_on_the_size_of_its_batch(task):
     """67 worlds reach both the SIMD body of a loop and its tail."""
-    run = functools.partial(rollout, task, slots=20, initial_battery="random")
+    run = functools.partial(rollout, task, slots=20, **start(task, "random"))
     many = run(worlds=67, seed=5)
     for world in (0, 33, 66):
         alone = run(lambda slot, _, world=world: many.actions[slot, world], worlds=1, seed=5 + world)
@@ -146,7 +146,7 @@ def test_actions_may_be_lists_strided_read_only_or_narrow():
 
 @pytest.mark.parametrize("task", TASKS)
 def test_a_bad_action_in_the_last_world_changes_no_world(task):
-    env = gym.make_vec(task, num_envs=WORLDS, max_episode_steps=4, initial_battery=1)
+    env = gym.make_vec(task, num_envs=WORLDS, max_episode_steps=4, **start(task, 1))
     env.reset(seed=0)
     twin, actions = copy.deepcopy(env), env.action_space.sample()
     with pytest.raises(ValueError, match="actions have shape"):

@@ -1,0 +1,1 @@
+"""Baselines and bounds for any `FiniteModel`."""

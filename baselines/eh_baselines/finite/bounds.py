@@ -1,0 +1,113 @@
+"""Bounds on every policy that acts on observations, however long its memory.
+
+Each is the optimum of an agent that is told more, which cannot hurt, and whose problem is then a finite MDP.
+`markov.optimum` proves that MDP's bound. They do not cover an agent that also learns the state from its rewards.
+"""
+
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveInt
+from scipy import sparse
+
+from eh_baselines.errors import check_size
+from eh_baselines.finite import belief, beliefs
+from eh_baselines.finite.optimal import upper
+from eh_baselines.finite.problem import Discount, Problem, check_hidden
+from eh_baselines.markov.mdp import solve_mdp
+from eh_baselines.markov.mixtures import cheapest_mixtures
+from eh_baselines.markov.optimum import optimum, uniform_mdp
+from eh_envs.arrays import Array
+from eh_envs.finite.tabled import TabledModel
+
+MAX_DELAYED_ENTRIES = 60_000_000
+MAX_GRID_STATES, MAX_BEHIND_ONE_SIGHT = 10_000, 300
+_ROUNDS = 6
+
+
+def _delayed_entries(model: TabledModel) -> int:
+    """At most: each possible next state, times the actions and the observations that may follow it."""
+    problem = Problem(model)
+    branches = np.bincount(beliefs.split(problem, problem.transitions).source // problem.actions)
+    return int(branches[problem.transitions.indices].sum())
+
+
+def check_delayed(model: TabledModel) -> None:
+    check_hidden(model)
+    check_size("triples", len(model.model_tables.targets), MAX_DELAYED_ENTRIES // 10, "use 'optimal'")
+    check_size("entries in its MDP", _delayed_entries(model), MAX_DELAYED_ENTRIES, "use 'optimal'")
+
+
+def delayed_state(model: TabledModel, *, discount: Discount = 1.0) -> float:
+    """The state is also revealed one slot late: Hauskrecht's fast informed bound.
+
+    The agent then knows the last state, the last action and the present observation, and those are the MDP's state.
+    """
+    problem = Problem(model, discount)
+    known, first = beliefs.split(problem, problem.transitions), beliefs.first_beliefs(problem)
+    grid = sparse.vstack([known.beliefs, first.beliefs], format="csr")
+    transitions = sparse.kron(grid, sparse.eye_array(problem.actions), format="csr") @ known.gather(
+        problem.rewards.size
+    )
+    transitions.resize(transitions.shape[0], grid.shape[0])
+    transitions.eliminate_zeros()
+    start = np.pad(first.chance, (len(known.chance), 0))
+    return upper("delayed-state", optimum(uniform_mdp(grid @ problem.rewards, transitions), start, discount))
+
+
+def check_grid(model: TabledModel) -> None:
+    check_hidden(model)
+    check_size("states", len(model.model_tables.states), MAX_GRID_STATES, "use 'delayed-state'")
+    widest = np.bincount(model.model_sights[1]).max()
+    check_size("states behind one observation", widest, MAX_BEHIND_ONE_SIGHT, "use 'delayed-state'")
+    check_delayed(model)
+
+
+def _mixtures(problem: Problem, rows: Any, grid: Any, values: Array) -> Any:
+    """[row, corners then grid]: weights that rebuild each belief exactly."""
+    blocks, points = beliefs.by_sight(problem.sight_of), beliefs.by_sight(beliefs.sights_of(problem, grid))
+    parts = []
+    for sight, own in beliefs.by_sight(beliefs.sights_of(problem, rows)).items():
+        block, near = blocks[sight], points.get(sight, np.zeros(0, np.int64))
+        columns = np.append(block, problem.states + near)
+        found = cheapest_mixtures(
+            rows[own][:, block].toarray(), grid[near][:, block].toarray(), values[columns]
+        ).tocoo()
+        parts.append((found.data, own[found.row], columns[found.col]))
+    weights, sources, targets = map(np.concatenate, zip(*parts, strict=True))
+    kept = weights > 0
+    return sparse.csr_array((weights[kept], (sources[kept], targets[kept])), (rows.shape[0], len(values)))
+
+
+def belief_grid(model: TabledModel, *, discount: Discount = 1.0, points: PositiveInt = 1000) -> float:
+    """Each next belief is written exactly as a mixture of fixed beliefs, and the agent is told which one was drawn.
+
+    The fixed beliefs are the certain ones, those that `belief` meets, and those that this bound's own policy does.
+    Any mixtures give a bound; each round chooses the cheapest by the last one's values.
+    """
+    check_size("points", points, 20_000)
+    problem, scale = Problem(model, discount), np.abs(model.model_tables.rewards).mean() or 1.0
+    grid, first, planned = belief.collect(problem, points // 2)[0], beliefs.first_beliefs(problem), min(discount, 0.999)
+    informed = optimum(problem.mdp, problem.start, planned).values
+    worth = problem.rewards + planned * (problem.transitions @ informed).reshape(problem.rewards.shape)
+    values = np.append(informed, (grid @ worth).max(axis=1) - 1e-6 * scale)
+    for turn in range(_ROUNDS, -1, -1):
+        nodes = sparse.vstack([sparse.eye_array(problem.states, format="csr"), grid], format="csr")
+        following = beliefs.successors(problem, nodes)
+        mixtures = _mixtures(problem, sparse.vstack([following.beliefs, first.beliefs], format="csr"), grid, values)
+        transitions = following.gather(nodes.shape[0] * problem.actions) @ mixtures[: len(following.chance)]
+        transitions.eliminate_zeros()
+        mdp, start = uniform_mdp(nodes @ problem.rewards, transitions), first.chance @ mixtures[len(following.chance) :]
+        if not turn:
+            break
+        found = solve_mdp(mdp, planned, 1e-4 * scale, 200)
+        values = found.values
+        if turn > 1:
+            visits = belief.exploring_visits(problem, found.choices, transitions, start)
+            distances = beliefs.nearest(problem, following.beliefs, nodes)[1]
+            wants = visits[following.source] * following.chance * distances * (distances >= 1e-6)
+            added = beliefs.most_wanted(following.beliefs, wants, points // (2 * _ROUNDS - 2))
+            # Just under their mixtures' values, so that the next round uses them, and so learns their own.
+            guesses = _mixtures(problem, added, grid, values) @ values - 1e-3 * scale if added.shape[0] else []
+            grid, values = sparse.vstack([grid, added], format="csr"), np.append(values, guesses)
+    return optimum(mdp, start, discount).upper

@@ -1,0 +1,13 @@
+from eh_baselines.core.access import EXACT_STATE, HISTORY, NOTHING
+from eh_baselines.core.family import Family
+from eh_baselines.finite import export, scoring
+from eh_baselines.finite.entries import ENTRIES
+
+FAMILY = Family(
+    entries=ENTRIES,
+    score_exactly=scoring.score_exactly,
+    budget=scoring.budget,
+    access=lambda model: NOTHING if model.hides_state else HISTORY | {EXACT_STATE},
+    tabulate=export.tabulate,
+    formats=("pomdp", "npz"),
+)

@@ -1,0 +1,124 @@
+"""Values and long-run laws of a sparse chain, with any classes and periods.
+
+A chain that is laid out like a line or a plane mixes slowly but factorises cheaply. Others mix fast enough for a
+Krylov method, and would fill their factors.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import bicgstab, gcrotmk, splu
+
+from eh_baselines.errors import TooLargeError
+from eh_baselines.markov.krylov import long_run_law
+from eh_envs.arrays import Array
+
+# Stands for no discount. The error is this times the mixing time.
+LEAK = 1e-12
+_ALWAYS_FACTORISED, _MOST_WIDTH, _HUB = 1500, 2500, 200
+_LONGEST_STAY = 1e10
+TOO_SLOW = "the policy's Markov chain mixes too slowly to be solved exactly"
+
+
+def factorises_cheaply(transitions: Any) -> bool:
+    """By the width of its strongly connected parts once their hubs, such as a reset's targets, are set aside."""
+    if (size := transitions.shape[0]) <= _ALWAYS_FACTORISED:
+        return True
+    links, labels = transitions.tocoo(), csgraph.connected_components(transitions, connection="strong")[1]
+    inside = labels[links.row] == labels[links.col]
+    degrees = np.bincount(links.col[inside], minlength=size)
+    hubs = degrees > 8 * inside.sum() / max(np.count_nonzero(degrees), 1)
+    kept = inside & ~hubs[links.row] & ~hubs[links.col] if hubs.sum() <= _MOST_WIDTH else inside
+    graph = sparse.csr_matrix((np.ones(kept.sum()), (links.row[kept], links.col[kept])), (size, size))
+    place = np.argsort(csgraph.reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True))
+    widths = np.abs(place[links.row[kept]] - place[links.col[kept]])
+    return bool(widths.max(initial=0) <= min(_MOST_WIDTH, max(4 * size**0.5, 300)))
+
+
+class Resolvent:
+    """(I − discount × transitions)⁻¹, from either side."""
+
+    def __init__(self, transitions: Any, discount: float, factorise: bool | None = None) -> None:
+        self._matrix = (sparse.eye_array(transitions.shape[0]) - discount * transitions).tocsc()
+        self._factors = None
+        if factorises_cheaply(transitions) if factorise is None else factorise:
+            # Minimum degree fills least, but crawls on hubs. The matrix is diagonally dominant, so needs no pivoting.
+            order = "MMD_AT_PLUS_A" if np.diff(self._matrix.indptr).max() < _HUB else "COLAMD"
+            try:
+                self._factors = splu(self._matrix, order, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
+            except RuntimeError:  # singular, to the last bit
+                raise TooLargeError(TOO_SLOW) from None
+
+    def _solve(self, known: Array, transposed: bool) -> Array:
+        if self._factors is not None:
+            return self._factors.solve(known, "T" if transposed else "N")
+        matrix, scale = self._matrix.T if transposed else self._matrix, np.abs(known).max() or 1.0
+        for solver, iterations in ((bicgstab, 2000), (gcrotmk, 300)):
+            with np.errstate(all="ignore"):
+                found = solver(matrix, known / scale, rtol=1e-12, atol=0, maxiter=iterations)[0]
+                if np.abs(matrix @ found - known / scale).max() < 1e-9:
+                    return found * scale
+        raise TooLargeError(TOO_SLOW)
+
+    def values(self, rewards: Array) -> Array:
+        return self._solve(rewards, False)
+
+    def visits(self, start: Array) -> Array:
+        return self._solve(start, True)
+
+    def longest_stay(self) -> float:
+        """Of a chain that loses mass. Raises where that takes so long that rounding decides how."""
+        stays = self.values(np.ones(self._matrix.shape[0]))
+        if not 0 < stays.min() <= stays.max() < _LONGEST_STAY:
+            raise TooLargeError(TOO_SLOW)
+        return float(stays.max())
+
+
+def reachable(transitions: Any, sources: Array) -> Array:
+    steps = csgraph.dijkstra(transitions, indices=sources, unweighted=True, min_only=True)
+    return np.flatnonzero(np.isfinite(steps))
+
+
+def _class_masses(transitions: Any, start: Array, labels: Array, closed: Array) -> Array:
+    """The chance of ending in each class."""
+    if len(classes := np.unique(labels[closed])) == 1:
+        return np.bincount(classes, minlength=labels.max() + 1).astype(np.float64)
+    arrived = start * closed
+    if not closed.all():
+        leaving = transitions[~closed]
+        passing = Resolvent(leaving[:, ~closed], 1.0)
+        passing.longest_stay()
+        arrived = arrived + closed * (passing.visits(start[~closed]) @ leaving)
+    return np.bincount(labels, arrived) / arrived.sum()
+
+
+def _settled_law(transitions: Any, start: Array) -> Array:
+    links, labels = transitions.tocoo(), csgraph.connected_components(transitions, connection="strong")[1]
+    closed = ~np.isin(labels, labels[links.row[labels[links.row] != labels[links.col]]])
+    masses, own, inner = (
+        _class_masses(transitions, start, labels, closed),
+        labels[closed],
+        transitions[closed][:, closed],
+    )
+    law = masses[own] / np.bincount(own)[own]
+    if factorises_cheaply(inner):
+        resolvent = Resolvent(inner, 1 - LEAK, factorise=True)
+        for _ in range(3):
+            law = np.abs(resolvent.visits(law))
+            law *= masses[own] / np.maximum(np.bincount(own, law)[own], 1e-300)
+    else:
+        backwards = inner.T.tocsr()
+        law = long_run_law(lambda law: backwards @ law, law)
+    whole = np.zeros(len(start))
+    whole[closed] = law
+    return whole
+
+
+def occupancy(transitions: Any, start: Array, discount: float = 1.0) -> Array:
+    """The discounted time in each state or, with no discount, its long-run share. No entry may be an explicit 0."""
+    met, whole = reachable(transitions, start.nonzero()[0]), np.zeros(len(start))
+    inner = transitions[met][:, met] if len(met) < len(start) else transitions
+    whole[met] = _settled_law(inner, start[met]) if discount == 1 else Resolvent(inner, discount).visits(start[met])
+    return whole

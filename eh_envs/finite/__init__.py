@@ -1,0 +1,1 @@
+"""Anyone's model with finitely many states, written in plain Python and played from tables."""

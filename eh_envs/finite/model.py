@@ -1,0 +1,94 @@
+"""The class that users derive their own models from."""
+
+import inspect
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import ConfigDict, ValidationError, field_validator
+
+from eh_envs.finite.tabled import TabledModel
+from eh_envs.finite.tables import Tables
+from eh_envs.parameters import CALL_KEYWORDS
+
+_OVERRIDABLE = {"start", "actions", "luck", "slot", "observe", "reward_unit", "model_config", "model_post_init"}
+
+
+def _as_lists(value: Any) -> Any:
+    return [_as_lists(part) for part in value] if isinstance(value, tuple) else value
+
+
+class FiniteModel(TabledModel):
+    """A model of your own, in plain Python. Annotated attributes are its parameters.
+
+    The states that it can reach are enumerated once, so its methods must depend on their arguments and parameters
+    alone. `state` and `luck` are read by attribute. Set `reward_unit` to name the reward in reports.
+    """
+
+    # An attribute without an annotation is a plain constant.
+    model_config = ConfigDict(ignored_types=(int, float, str, tuple, list, dict, range, frozenset, np.ndarray))
+
+    @abstractmethod
+    def start(self) -> Mapping[str, Any]:
+        """The first state: a whole number for each variable, or a dict from such numbers to their chances."""
+
+    @abstractmethod
+    def actions(self) -> Iterable[Any]:
+        """Any values. The env's action is an index into them."""
+
+    def luck(self, state: Any) -> Mapping[str, Mapping[Any, float]]:
+        """This slot's draws, each a dict from outcome to chance. They are independent, given the state."""
+        return {}
+
+    @abstractmethod
+    def slot(self, state: Any, action: Any, luck: Any) -> tuple[Mapping[str, int], float]:
+        """The next state, and the reward."""
+
+    def observe(self, state: Any) -> Mapping[str, float]:
+        """What the agent sees. By default, the whole state."""
+        return state._asdict()
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        annotated = inspect.get_annotations(cls)
+        for name in {*vars(cls), *annotated} - _OVERRIDABLE:
+            inherited = any(name in getattr(base, "model_fields", ()) for base in cls.__bases__)
+            if not name.startswith("_") and hasattr(FiniteModel, name):
+                raise TypeError(f"{cls.__name__}.{name}: every model already has a {name}; choose another name")
+            if inherited and name not in annotated:
+                raise TypeError(f"{cls.__name__}.{name} needs its annotation too, to change the parameter's default")
+        for name in annotated.keys() & _OVERRIDABLE - {"reward_unit"}:
+            raise TypeError(f"{cls.__name__}.{name}: that is the name of a method; call the parameter something else")
+        for name in sorted(annotated.keys() & CALL_KEYWORDS):
+            message = f"{cls.__name__}.{name} is also a keyword of eh-envs' functions: set it through register_task or"
+            warnings.warn(f"{message} make_model, or rename it", stacklevel=4)
+        super().__init_subclass__(**keywords)
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _as_annotated(cls, value: Any, validate: Any) -> Any:
+        """Every sequence arrives as a tuple, but a parameter may be declared a list or an array."""
+        try:
+            return validate(value)
+        except ValidationError:
+            for convert in (_as_lists, np.array) if isinstance(value, tuple) else ():
+                try:
+                    return validate(convert(value))
+                except ValueError:
+                    continue
+            raise
+
+    @property
+    def _observes_everything(self) -> bool:
+        return type(self).observe is FiniteModel.observe
+
+    def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        if self._observes_everything:
+            yield ("observe_all",), "where observe() hides nothing"
+
+    def _make_tables(self) -> Tables:
+        from eh_envs.finite.caching import tables_of  # here, so that importing eh_envs stays quick
+
+        parameters = {name: value for name, value in self._values().items() if name != "observe_all"}
+        return tables_of(self, parameters, FiniteModel, self._observes_everything)

@@ -1,0 +1,1 @@
+"""Looking into users' functions and objects, without changing them."""
