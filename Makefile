@@ -53,6 +53,7 @@ benchmark: install
 	$(BIN)/python $(PIP_INSTALL) -c constraints.txt -e '.[benchmark]'
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/solvers.py
+	$(BIN)/python benchmarks/waits.py
 
 leaderboard: install
 	$(BIN)/python benchmarks/leaderboard.py --train

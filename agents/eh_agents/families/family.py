@@ -9,7 +9,7 @@ from eh_envs.arrays import Array
 from eh_envs.catalogue import Catalogue
 from eh_envs.model import Model
 
-# Settings by algorithm, and under "all" those that they share.
+# Settings by algorithm, and under "all" those that they share. Under "curve": how to score an unfinished run.
 Tuning = dict[str, dict[str, Any]]
 
 

@@ -10,6 +10,8 @@ _SETTINGS: Tuning = {
     "ppo": {"steps": 400_000, "rows": 128, "n_steps": 32, "batch_size": 512, "gae_lambda": 0.8},
     "a2c": {"steps": 1_000_000},
     "dqn": {"gamma": 0.9},
+    # A young policy starves some nodes, and its chain is then too long to score at every point.
+    "curve": {"method": "simulate", "slots": 400},
 }
 
 

@@ -8,6 +8,8 @@ _SETTINGS: Tuning = {
     "ppo": {"learning_rate": 1.5e-3},
     "dqn": {"gamma": 0.99, "exploration_initial_eps": 0.5},
 }
+# An exact score tabulates every age of every SYNC state, which is too dear for every point.
+_CONTINUING: Tuning = {"curve": {"method": "simulate", "slots": 400}}
 
 
 def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
@@ -17,4 +19,8 @@ def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
     return Portrait("slots since the SYNC", "mean send probability", lines)
 
 
-FAMILY = Family(head="turns", settings=lambda model: [_SETTINGS], portrait=_portrait)
+def _settings(model: Any) -> list[Tuning]:
+    return [_SETTINGS] if model.episodic else [_SETTINGS, _CONTINUING]
+
+
+FAMILY = Family(head="turns", settings=_settings, portrait=_portrait)

@@ -3,14 +3,17 @@
 import contextlib
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, configure
 from threadpoolctl import threadpool_limits
 
+from eh_agents.families.family import family_of
 from eh_agents.training.networks import ShapedPolicy
 from eh_agents.training.runs import Point, Run
+from eh_agents.training.shortcuts import shortcuts
 from eh_baselines.scoring import score_policy
 from eh_baselines.scoring.simulation import SEED_SPACING
 from eh_envs.stopwatch import Stopwatch
@@ -18,6 +21,7 @@ from eh_envs.stopwatch import Stopwatch
 _CHECKPOINT_SECONDS = 20.0
 # A resumed run meets new worlds, within the block of seeds that belongs to its run.
 _WORLDS_A_START = 2**16
+_SCORING: dict[str, Any] = {"worlds": 16, "slots": 1000, "patient": False}
 
 
 @contextlib.contextmanager
@@ -39,6 +43,10 @@ class _Bookkeeper(BaseCallback):
         super().__init__()
         self._run, self._watch, self._scored_model = run, watch, run.model.held_out()
         self._counted = self._saved = time.monotonic()
+        self._held: bool | None = None
+        self._scoring_on_the_way = dict(_SCORING)
+        for tuning in family_of(run.model).settings(run.model):
+            self._scoring_on_the_way |= tuning.get("curve", {})
 
     def _on_step(self) -> bool:
         return True
@@ -46,8 +54,10 @@ class _Bookkeeper(BaseCallback):
     def _on_rollout_start(self) -> None:
         run, steps = self._run, self.model.num_timesteps
         self._watch.show(steps / run.settings.steps)
-        if isinstance(self.model.policy, ShapedPolicy):
-            self.model.policy.hold_actor(steps < run.settings.warm_up * run.settings.steps)
+        held = steps < run.settings.warm_up * run.settings.steps
+        if held != self._held and isinstance(self.model.policy, ShapedPolicy):
+            self.model.policy.hold_actor(held)
+        self._held = held
         points, curve = run.settings.curve_points, run.record.curve
         # Closer together early on, where the curve bends.
         due = len(curve) < points and steps >= run.settings.steps * (len(curve) / points) ** 1.5
@@ -59,9 +69,8 @@ class _Bookkeeper(BaseCallback):
         record.steps_done = self.model.num_timesteps
         record.seconds += time.monotonic() - self._counted
         if scored:
-            score = score_policy(
-                self.model, self._scored_model, central=record.central, worlds=16, slots=1000, patient=False
-            )
+            scoring = _SCORING if self._run.finished else self._scoring_on_the_way
+            score = score_policy(self.model, self._scored_model, central=record.central, **scoring)
             record.curve.append(Point(record.steps_done, record.seconds, score.value, score.stderr))
             self.logger.record("eval/value", score.value)
             self.logger.dump(record.steps_done)
@@ -83,6 +92,7 @@ def learn(run: Run, tensorboard: bool, progress: bool | None) -> None:
     title = f"{record.algorithm} on {record.task}"
     with Stopwatch(title, progress=progress) as watch, contextlib.closing(agent.logger):
         bookkeeper = _Bookkeeper(run, watch)
-        agent.learn(run.settings.steps - agent.num_timesteps, bookkeeper, reset_num_timesteps=False)
+        with shortcuts(agent):
+            agent.learn(run.settings.steps - agent.num_timesteps, bookkeeper, reset_num_timesteps=False)
         bookkeeper.record(run.settings.curve_points > 0)
         watch.show(1.0)

@@ -49,9 +49,12 @@ class OrdinalHead(nn.Module):
         self.shape.weight.data *= 0.01
         self.shape.bias.data = torch.tensor([_FIRST_CENTRE] * heads + [0.0] * heads)
 
-    def forward(self, latent: Tensor) -> Tensor:
+    def centre_and_spread(self, latent: Tensor) -> tuple[Tensor, Tensor]:
         centre, width = self.shape(latent).unsqueeze(-1).chunk(2, dim=-2)
-        spread = self.least_spread + self.spread * torch.exp(width.clamp(max=3.0))
+        return centre, self.least_spread + self.spread * torch.exp(width.clamp(max=3.0))
+
+    def forward(self, latent: Tensor) -> Tensor:
+        centre, spread = self.centre_and_spread(latent)
         return (-0.5 * ((self.places - centre) / spread).square()).flatten(-2)
 
 

@@ -95,8 +95,11 @@ class Run:
             return
         if not (folder / RECORD).exists():
             write_files(folder, self.model.stored_files())
+        agent = self.agent
+        from eh_agents.training.shortcuts import UNSAVED
+
         with replacing(folder / CHECKPOINT) as temporary:
-            self.agent.save(temporary, exclude=["tensorboard_log"])
+            agent.save(temporary, exclude=["tensorboard_log", *UNSAVED])
         write_json(folder / RECORD, {"format": FORMAT, **asdict(self.record)})
         write_csv(folder / CURVE, Point._fields, self.record.curve)
 
