@@ -83,7 +83,7 @@ def test_loading_keeps_what_was_learned_outside_the_networks(tmp_path, algorithm
 @pytest.mark.parametrize("task", ["SingleNode", "RandomAccess", "SyncAccess", "Scheduling"])
 @pytest.mark.parametrize("algorithm", ["ppo", "recurrent-ppo", "dqn"])
 def test_every_tensor_of_a_policy_moves_with_it(task, algorithm):
-    policy = Run(plan_run(f"EH/{task}-v0", algorithm, 0, False, {"rows": 2}, {}), None).agent.policy.to("meta")
+    policy = plan_run(f"EH/{task}-v0", algorithm, 0, False, {"rows": 2}, {}).agent.policy.to("meta")
     loose = [one for module in policy.modules() for one in vars(module).values() if torch.is_tensor(one)]
     assert not loose and {one.device.type for one in policy.buffers()} == {"meta"}
 
