@@ -1,8 +1,9 @@
 """The paper's three solvers: Markov Policy Search with each backup, inside the external value iteration.
 
 `max_trials` limits each SYNC state's search in each iteration, `max_iterations` the external layer, and
-`time_limit` the whole, in seconds. Each returns the best policy so far. For an episode,
-`details["bounds"]` holds the lower and upper bound after each trial.
+`time_limit` the whole, in seconds. Without `max_trials`, a continuing task's rarer SYNC states get shallower trials.
+Each returns the best policy so far. For an episode, `details["bounds"]` holds the lower and upper bound after
+each trial.
 """
 
 import dataclasses
@@ -167,7 +168,11 @@ def mps_wcsp(
     warm_start: bool = True,
     progress: bool | None = None,
 ) -> Solution:
-    """Algorithm 1. Its `upper_bound` is proven too."""
+    """Algorithm 1. Its `upper_bound` is proven too.
+
+    Sawtooth points come from earlier trials. A continuing task that is not tiny gets one trial by default, so each of
+    its backups is a single WCSP on the corner values.
+    """
     dynamics, watch = Dynamics(model), _stopwatch("mps-wcsp", model, time_limit, progress)
     trials = 2 if model.episodic or _is_tiny(model) else 1
     options = {"horizon": horizon, "warm_start": warm_start, "proven": True}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from eh_baselines import ConvergenceWarning, NotApplicableError, bound, solve
-from eh_baselines.sync_access import wcsp_backup
+from eh_baselines.sync_access import mps_solvers, wcsp_backup
 from eh_baselines.sync_access.exact_backup import ExactBackup
 from eh_baselines.sync_access.occupancy import Dynamics, Points, Variables
 from eh_baselines.sync_access.wcsp_backup import WcspBackup
@@ -160,6 +160,28 @@ def test_the_plain_external_iteration_reaches_the_same_gain():
     cold = solve("mps", model, max_trials=20, max_iterations=200, warm_start=False)
     assert warm.converged and cold.converged
     assert [cold.value, cold.details["steps"][-1], warm.upper_bound] == pytest.approx([warm.value] * 3, abs=1e-6)
+
+
+@pytest.mark.parametrize("shared_values", [1, 3_000, 10**6])
+def test_shallow_trials_on_shared_tails_lose_next_to_nothing(monkeypatch, shared_values):
+    monkeypatch.setattr(mps_solvers, "_SHARED_VALUES", shared_values)
+    model = make_model(TASK, capacity=3, tx_cost=1, action_levels=8, sync_prob=0.3)
+    found, best = solve("mps", model, max_iterations=2), solve("best-response", model, kicks=200).value
+    assert 0.999 * best < found.value <= best + 1e-6 < found.upper_bound
+
+
+@pytest.mark.parametrize(("action_levels", "max_trials", "used"), [(3, None, True), (19, None, False), (19, 2, True)])
+def test_algorithm_1_meets_sawtooth_points_where_the_docs_say(monkeypatch, action_levels, max_trials, used):
+    counts, backup = [], WcspBackup.__call__
+
+    def counted(self, occupancy, ahead, points, fallback):
+        counts.append(len(points.depths))
+        return backup(self, occupancy, ahead, points, fallback)
+
+    monkeypatch.setattr(WcspBackup, "__call__", counted)
+    model = make_model(TASK, capacity=2, tx_cost=1, action_levels=action_levels, sync_prob=0.9)
+    solve("mps-wcsp", model, max_trials=max_trials)
+    assert counts and any(counts) == used
 
 
 def test_ctrl_c_still_works_after_toulbar2():
