@@ -4,7 +4,8 @@ Given all that happened before a slot, node i sends with some chance pᵢ. Packe
 slot earns at most R(p) = Σᵢ g(pᵢ) Πⱼ≠ᵢ (1 − pⱼ). Take any fee with R(p) ≤ Σᵢ fee(pᵢ) for all p (see `fees`); it may
 differ by scenario or by slot of a trace. A send costs a quantum whether or not it collides, so a battery follows
 its own node's chances alone. Node i's mean fee is then at most the optimal gain of a lone node that is paid it (see
-`paid_node`), and the team earns at most the sum of those gains. Nothing here needs the nodes' harvests to be alike.
+`paid_node`), and the team earns at most the sum of those gains. That gain is a long-run one and is bounded from every
+level at once, so the initial batteries do not matter.
 
 Memory, node numbers, a clock, shared coins and even word of past collisions only change how the pᵢ are chosen.
 The search for good fees affects how tight the bound is, and never whether it holds.

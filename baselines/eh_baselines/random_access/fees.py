@@ -29,6 +29,8 @@ _LOUD = 0.3
 _FALL = 1e-3
 # Weight on chances that the law never takes, so that their fees do not tempt a node.
 _STRAY = 3e-5
+# Factors on μ. Where it falls short between the programme's points, each of the N nodes could collect the shortfall.
+_MARGINS = (1.0, 1.004, 1.02, 1.1)
 
 
 def _steps(low: float, high: float, step: float) -> Array:
@@ -43,7 +45,10 @@ def blend(points: Array, knots: Array) -> Array:
 
 
 def lifted_gains(worth: Worth, sends: Array) -> Array:
-    """Values at `sends` whose chords lie above g. Being concave, g is furthest from a chord where g′ is its slope."""
+    """Values at `sends` whose chords lie above g. Being concave, g is furthest from a chord where g′ is its slope.
+
+    Under a chance of 1e-10 `Worth` extrapolates, and its chords already lie above the best packet that the env draws.
+    """
     gains = worth.gain(sends)
     slopes = np.diff(gains) / np.diff(sends)
     furthest = np.clip(share_above(worth, slopes), sends[:-1], sends[1:])
@@ -89,6 +94,7 @@ class Fees:
         in_cells = np.maximum(at_ends[:, :-1], at_ends[:, 1:]) + bulge
         fee = np.where(self._loads[:, None] <= totals[:-1], in_cells, 0).max(axis=1)
         # Beside a node with p = 1, R = g(1) Πⱼ (1 − pⱼ), and a product is at most the mean of its factors' powers.
+        # Two such nodes make R = 0, and no fee is negative.
         others = self.nodes - 1
         return np.append(fee, max((self.gains[-1] * (1 - self.sends[:-1]) ** others - others * fee).max(), 0))
 
@@ -99,7 +105,12 @@ class Fees:
         centre = float(np.clip(self.nodes * (law[:-1] @ self._loads), self._loads[1], 2))
         parts = [_steps(centre / 50, centre / 2, 0.5), _steps(centre / 2, 2 * centre, _KNOT_STEP)]
         knots = np.concatenate([[0.0], *parts, _steps(2 * centre, self._far, 0.25), [self._far]])
-        return self.certified(knots, self._proposed(law, knots))
+        multipliers = self._proposed(law, knots)
+        fees = np.array([self.certified(knots, multipliers * margin) for margin in _MARGINS])
+        return fees[(fees @ (law + self._stray(self.sends))).argmin()]
+
+    def _stray(self, sends: Array) -> Array:
+        return _STRAY * self._usual / np.maximum(sends / 4, self._usual)
 
     def _proposed(self, law: Array, knots: Array) -> Array:
         """μ, from the conditions at some of the chances.
@@ -123,8 +134,8 @@ class Fees:
         unit = self.nodes * float(law @ self.gains) + 1e-300
         needed = [self.nodes * earned, self.gains[-1] * (1 - self.sends[tried]) ** others, np.zeros(cells)]
         sends = np.append(self.sends[tried], 1.0)
-        stray = _STRAY * self._usual / np.maximum(sends / 4, self._usual)
-        costs = np.concatenate([law @ blend(self.sends, sends) + stray, np.zeros(cells + 1), _FALL * np.diff(knots)])
+        shares = law @ blend(self.sends, sends) + self._stray(sends)
+        costs = np.concatenate([shares, np.zeros(cells + 1), _FALL * np.diff(knots)])
         limits = [(0, None)] * (count + 1) + [(None, None)] * cells + [(0, 0)] + [(0, None)] * cells
         matrix, options = sparse.block_array(blocks), {"presolve": False}
         found = linprog(costs, matrix, -np.concatenate(needed) / unit, bounds=limits, options=options)

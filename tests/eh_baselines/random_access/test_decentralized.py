@@ -117,3 +117,10 @@ def test_the_tasks_are_pinned(task, gap):
     model = make_model(f"EH/RandomAccess{task}-v0").held_out()
     names = [entry.name for entry in available(model) if entry.role == "baseline" and entry.name != "tdma"]
     assert 0 < 1 - max(solve(name, model).value for name in names) / bound("decentralized", model) < gap
+
+
+@pytest.mark.parametrize("nodes", [300, 100_000])
+def test_it_stays_tight_for_many_nodes_with_nearly_equal_packets(nodes):
+    """Taking turns earns about 1 here, and a small slack in a fee would be collected by every node."""
+    model = make_model(TASK, nodes=nodes, capacity=1, utility_law="weibull", utility_shape=20)
+    assert 1 <= bound("decentralized", model) < min(1.1, bound("genie", model))
