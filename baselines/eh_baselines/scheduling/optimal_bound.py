@@ -6,6 +6,7 @@ scheduled. Such a node may hold more energy, and its chance of being on may shif
 moves the expected value by at most the shift times the most that one node's kind changes v. With both added,
 d = max(T v − v) is at least that of the true MDP. So no policy gains more than d a slot (Odoni, 1969), and with a
 discount, v + d / (1 − discount) lies above the optimal values. An initial battery is sent once, and changes no gain.
+The gain is that of the best start, which is above the mean over starts only if the sources alternate for ever.
 """
 
 import numpy as np
@@ -55,10 +56,11 @@ def capped_bound(model: SchedulingModel, ages: int, discount: float) -> tuple[fl
         gain = float((backed_up - values).max() + _ROUNDING * counts * np.abs(backed_up).max())
         return gain if discount == 1 else _from_start(problem, values + gain / (1 - discount), discount)
 
-    plain = solve_mdp(mdp, discount, 1e-8).values
-    # The margin is for the steps of the new values, which differ a little from those of the old.
-    values = solve_mdp(hopeful(1.5 * plain), discount, 1e-8).values
-    return ceiling(hopeful(values).rewards, values), ceiling(mdp.rewards, plain)
+    plain = solve_mdp(mdp, discount, 1e-8)
+    # The margin is for the steps of the new values, which differ a little from those of the old. Where the credit
+    # makes it pay to wait for the cap, the solver crawls round that cycle, and only a longer cap helps.
+    values = solve_mdp(hopeful(1.5 * plain.values), discount, 1e-8, 5 * plain.iterations + 100).values
+    return ceiling(hopeful(values).rewards, values), ceiling(mdp.rewards, plain.values)
 
 
 def optimal(model: SchedulingModel, *, discount: Discount = 1.0) -> float:

@@ -17,6 +17,17 @@ _JOINING = 200
 _TOLERANCE = 1e-10
 
 
+def priced_bound(arm: Arm, price: float, bonus: float) -> float:
+    """A bound at any price of a scheduling and any `bonus` for leaving as kind 1, so the solver need not be exact.
+
+    Over a node's waits the bonuses cancel. Net of both, it earns no more a slot than in its best wait, or than 0.
+    """
+    waited, kind = np.divmod(np.arange(len(arm.rewards)), arm.kinds)
+    more, shift = arm.hidden_by_cap()
+    earned = arm.rewards + more - price + bonus * (arm.turns_on - kind) + np.abs(bonus * shift)
+    return arm.model.channels * price + arm.model.nodes * max(float((earned / (waited + 1)).max()), 0.0)
+
+
 def relaxed(arm: Arm) -> tuple[float, float]:
     """The bound on the long-run average, and the price of a scheduling."""
     waited, kind = np.divmod(np.arange(len(arm.rewards)), arm.kinds)
@@ -32,7 +43,8 @@ def relaxed(arm: Arm) -> tuple[float, float]:
             raise RuntimeError(f"the relaxation's linear programme failed: {result.message}")
         gains = ~used * (arm.rewards + result.ineqlin.marginals @ waits + result.eqlin.marginals @ balance)
         if gains.max() <= _TOLERANCE:
-            return float(abs(result.fun) * arm.model.channels), float(-result.eqlin.marginals[-1])
+            bonus, price = (-result.eqlin.marginals).tolist()
+            return priced_bound(arm, price, bonus), price
         used[gains.argsort()[-_JOINING:]] = True
 
 

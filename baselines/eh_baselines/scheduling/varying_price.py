@@ -7,7 +7,8 @@ sources up to the last slot. Those are independent of its own, so its belief is 
 any policy of the access point is one that it could follow. Its problem is an MDP on its code and the others' count,
 whose gain is at most max(T v − v) for any v (Odoni, 1969). Past the age cap, T counts what the cap hides in its favour.
 
-That is a bound at any prices, and a constant one gives `lp`. The search affects only how tight it is.
+That is a bound at any prices, so the search affects only how tight it is. A constant price gives `lp`, which is
+returned where it is less.
 """
 
 import math

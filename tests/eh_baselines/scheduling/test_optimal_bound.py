@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 
 from eh_baselines import bound, solve
+from eh_baselines.markov.mdp import solve_mdp
+from eh_baselines.scheduling import optimal_bound
 from eh_baselines.scheduling.arm import Arm
 from eh_baselines.scheduling.optimal_bound import capped_bound
+from eh_baselines.scheduling.relaxation import priced_bound
 from eh_envs import make_model
 
 TASK = "EH/Scheduling-v0"
@@ -39,3 +42,20 @@ def test_no_later_age_hides_more_than_is_allowed_for(parameters):
     assert (full.rewards - short.rewards[stand_in] <= more + 1e-12).all()
     moved = full.turns_on - short.turns_on[stand_in]
     assert (moved * (shift - moved) >= -1e-12).all()
+
+
+def test_a_battery_that_takes_thousands_of_slots_to_fill_costs_few_iterations(monkeypatch):
+    solved = []
+    monkeypatch.setattr(optimal_bound, "solve_mdp", lambda *given: solved.append(solve_mdp(*given)) or solved[-1])
+    model = make_model(TASK, nodes=2, capacity=10, p00=0.99, p11=0.02)
+    # Taking turns loses no energy.
+    assert 0 <= bound("optimal", model) - 2 * model.harvest_rate < 1e-6
+    assert sum(solution.iterations for solution in solved) < 3000
+
+
+@pytest.mark.parametrize("parameters", CASES)
+def test_the_relaxation_holds_at_any_prices_and_cap(parameters):
+    model, rng = make_model(TASK, **parameters), np.random.default_rng(0)
+    best, prices = solve("optimal", model).value, rng.uniform(-1, 2, (300, 2))
+    for arm in (Arm(model, 3), Arm(model)):
+        assert min(priced_bound(arm, *pair) for pair in prices) >= best
