@@ -54,6 +54,7 @@ benchmark: install
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/solvers.py
 	$(BIN)/python benchmarks/waits.py
+	$(BIN)/python benchmarks/finite.py
 
 leaderboard: install
 	$(BIN)/python benchmarks/leaderboard.py --train

@@ -12,4 +12,6 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 def _own_cache():
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         patch.setenv("EH_CACHE_DIR", folder)
+        # The tests fill the cores already.
+        patch.setattr("eh_agents.comparing.sharing._MOST_OTHERS", 0)
         yield

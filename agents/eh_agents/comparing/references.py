@@ -1,14 +1,17 @@
 """Every baseline and bound of a model, as rows."""
 
+import functools
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 from eh_agents.comparing.cache import computed, is_cached
+from eh_agents.comparing.sharing import shared
 from eh_agents.reports.rows import Row
 from eh_baselines import ConvergenceWarning, Entry, NotApplicableError, Score, TooLargeError
-from eh_baselines.registry import entries
+from eh_baselines.core.entries import Role
+from eh_baselines.registry import added_entries, entries, find
 from eh_envs.model import Model
 from eh_envs.parameters import did_you_mean
 from eh_envs.stopwatch import Stopwatch
@@ -47,13 +50,18 @@ def entry_row(entry: Entry, model: Model, options: dict[str, Any], cache: bool) 
     return Row.of(score, entry.access, converged=getattr(result, "converged", True), **fields), result
 
 
-def _tightest_row(entry: Entry, model: Model, cache: bool) -> tuple[Row, Any]:
-    try:
-        return entry_row(entry, model, entry.tighter, cache)
-    except NotApplicableError:
-        if not entry.tighter:
-            raise
-        return entry_row(entry, model, {}, cache)
+def _tightest_row(entry: Entry, model: Model, cache: bool) -> tuple[Row, Any] | NotApplicableError:
+    for options in (entry.tighter, {}) if entry.tighter else ({},):
+        try:
+            return entry_row(entry, model, options, cache)
+        except NotApplicableError as error:
+            refusal = error
+    return refusal
+
+
+def _row_by_name(role: Role, name: str, model: Model, cache: bool) -> tuple[Row, Any] | NotApplicableError:
+    """An entry's checks need not pickle, so another process looks it up."""
+    return _tightest_row(find(name, role, model), model, cache)
 
 
 def references(
@@ -61,23 +69,32 @@ def references(
 ) -> References:
     """Slow ones are left out unless they are cached or named in `include`."""
     check_included(model, include)
-    found, slow, large, listed = References(), [], [], entries(model)
+    found, slow, large, wanted, added = References(), [], [], [], added_entries(model)
+    for entry in entries(model):
+        try:
+            entry.check_model(model)
+        except NotApplicableError as error:
+            large += [entry.name] * isinstance(error, TooLargeError)
+            continue
+        if entry.is_slow(model) and not ({ALL, entry.name} & {*include} or (cache and is_cached(entry, model))):
+            slow.append(entry.name)
+        else:
+            wanted.append(entry)
+    calls = [functools.partial(_row_by_name, entry.role, entry.name, model, cache) for entry in wanted]
+    # A user's class would be another class when it came back.
+    ours = type(model).__module__.startswith("eh_envs.")
     with Stopwatch("baselines", progress=progress) as watch, warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the row says so
-        for done, entry in enumerate(listed):
-            watch.show(done / len(listed), entry.name)
-            try:
-                entry.check_model(model)
-                if entry.is_slow(model) and not ({ALL, entry.name} & {*include} or (cache and is_cached(entry, model))):
-                    slow.append(entry.name)
-                    continue
-                row, result = _tightest_row(entry, model, cache)
-            except NotApplicableError as error:
-                large += [entry.name] * isinstance(error, TooLargeError)
-                continue
-            found.rows.append(row)
-            if entry.role == "baseline" and not result.env_kwargs:
-                found.policies[entry.name] = result.policy
+        portable = [ours and entry not in added for entry in wanted]
+        outcomes = shared(calls, portable, lambda done: watch.show(done / len(wanted), wanted[done].name))
+    for entry, outcome in zip(wanted, outcomes, strict=True):
+        if isinstance(outcome, NotApplicableError):
+            large += [entry.name] * isinstance(outcome, TooLargeError)
+            continue
+        row, result = outcome
+        found.rows.append(row)
+        if entry.role == "baseline" and not result.env_kwargs:
+            found.policies[entry.name] = result.policy
     if slow:
         names = ", ".join(dict.fromkeys(slow))
         found.notes.append(

@@ -1,11 +1,11 @@
 """Starting and resuming a sweep."""
 
 import contextlib
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from eh_agents.comparing.sharing import cores
 from eh_agents.reports.labels import printable
 from eh_agents.sweeps.jobs import plan_jobs
 from eh_agents.sweeps.report import Report, report_of
@@ -15,10 +15,6 @@ from eh_envs.files import PathLike
 from eh_envs.model import Model
 from eh_envs.stopwatch import Stopwatch
 from eh_envs.worlds import check_count
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def sweep(
@@ -41,7 +37,7 @@ def sweep(
     Jobs that the folder already holds are not run again. With no `tasks`, its own sweep is resumed. A job that
     fails is listed in the report, and tried again next time. `ray` is the address of a running cluster.
     """
-    store, workers = Store(Path(folder)), _cores() if workers is None else check_count("workers", workers, 1)
+    store, workers = Store(Path(folder)), cores() if workers is None else check_count("workers", workers, 1)
     tasks, algorithms, include = (
         [names] if isinstance(names, str | type | Model) else names for names in (tasks, algorithms, include)
     )

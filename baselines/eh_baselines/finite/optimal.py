@@ -1,15 +1,18 @@
 """The optimum of an agent that sees the whole state. It bounds every policy; `markov.optimum` has the proof."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
 from eh_baselines.errors import ConvergenceWarning
-from eh_baselines.finite.policies import table_solution
+from eh_baselines.finite.policies import TablePolicy, table_solution
 from eh_baselines.finite.problem import Discount, Problem
 from eh_baselines.markov.optimum import Optimum, optimum
 from eh_baselines.solution import Solution
 from eh_envs.finite.tabled import TabledModel
+
+_LARGE = 10_000
 
 
 def optimal(model: TabledModel, *, discount: Discount = 1.0) -> Solution:
@@ -18,7 +21,10 @@ def optimal(model: TabledModel, *, discount: Discount = 1.0) -> Solution:
     problem = Problem(model.replace(**env_kwargs) if env_kwargs else model, discount)
     found, table = optimum(problem.mdp, problem.start, discount), np.zeros((problem.sights, problem.actions))
     table[problem.sight_of, found.pairs % problem.actions] = 1.0
-    report = {"iterations": found.iterations, "converged": found.converged, "upper_bound": found.upper}
+    report: dict[str, Any] = {"iterations": found.iterations, "converged": found.converged, "upper_bound": found.upper}
+    if problem.states > _LARGE and found.upper - found.lower <= 1e-7 * abs(found.upper):
+        # The policy's value lies between these two, and solving its chain again would take as long.
+        return Solution(policy=TablePolicy(problem.model, table), value=found.lower, env_kwargs=env_kwargs, **report)
     return table_solution(problem, table, env_kwargs=env_kwargs, **report)
 
 

@@ -2,7 +2,7 @@
 
 For any values v and d = T v − v, no policy gains more than max d a slot (Odoni, 1969), and none has a discounted
 value above T v + discount / (1 − discount) × max d. So the bound is proven wherever the search stops. The search is
-modified policy iteration and, where that is slow and the chain factorises cheaply, Howard's.
+modified policy iteration, and then Howard's.
 
 In the long run every policy ends in an end component. Each is solved alone, and what remains is to choose the one to
 end in, which is an MDP that always stops (de Alfaro, 1997).
@@ -17,12 +17,15 @@ from scipy.sparse import csgraph
 from eh_baselines.errors import TooLargeError
 from eh_baselines.markov.components import end_components
 from eh_baselines.markov.mdp import Mdp, expected, solve_mdp
-from eh_baselines.markov.sparse_chains import LEAK, Resolvent, factorises_cheaply
+from eh_baselines.markov.relaxing import centred_values
+from eh_baselines.markov.sparse_chains import LEAK, Resolvent, factorises_cheaply, shared_order
 from eh_envs.arrays import Array
 from eh_envs.compiling import jit
 
 _TOLERANCE = 1e-9
-_QUICK_ROUNDS, _MOST_POLICIES, _MOST_WORK = 25, 100, 3e10
+_QUICK_ROUNDS, _MOST_POLICIES, _MOST_WORK = 10, 100, 1e11
+# Up to this many states, a policy's chain is always factorised.
+_SMALL = 3000
 
 
 class Optimum(NamedTuple):
@@ -31,6 +34,8 @@ class Optimum(NamedTuple):
     values: Array  # discounted, or relative within each end component
     iterations: int
     converged: bool
+    # Of the policy's own long-run value, where that comes for free.
+    lower: float = -np.inf
 
 
 def uniform_mdp(rewards: Array, transitions: Any) -> Mdp:
@@ -82,28 +87,50 @@ def _looking_ahead(mdp: Mdp, gain: float, discount: float, slack: float, values:
     return further
 
 
-def _howard(mdp: Mdp, pairs: Array, discount: float, tolerance: float) -> tuple[Array, Array, int]:
+def _factorised_values(chain: Any, rewards: Array, discount: float, order: Array | None) -> tuple[Array, float]:
+    """As `centred_values`. Without the centring, values would be too large to hold their differences."""
+    resolvent, values, gain = Resolvent(chain, min(discount, 1 - LEAK), True, order), np.zeros(len(rewards)), 0.0
+    law = np.abs(resolvent.visits(np.ones(len(rewards))))
+    for _ in range(2):  # the second pass takes out what the leak put in
+        residual = rewards + discount * (chain @ values) - values
+        gain = law @ residual / law.sum()
+        values += resolvent.values(residual - gain)
+        values -= values[law.argmax()] if discount == 1 else 0
+    return values, gain
+
+
+def _howard(mdp: Mdp, pairs: Array, values: Array, discount: float, tolerance: float) -> tuple[Array, Array, int]:
+    factorise, flat, order, work, precision = len(pairs) <= _SMALL, None, None, 0.0, 1e-3
     for iteration in range(1, _MOST_POLICIES + 1):  # noqa: B007
-        resolvent, rewards = (
-            Resolvent(mdp.transitions[pairs], min(discount, 1 - LEAK), factorise=True),
-            mdp.rewards[pairs],
-        )
-        # Rewards are centred, or the values would be too large to hold their differences.
-        law = np.abs(resolvent.visits(np.ones(len(pairs))))
-        values, chain = np.zeros(len(pairs)), mdp.transitions[pairs]
-        for _ in range(2):  # the second pass takes out what the leak put in
+        chain, rewards, solved = mdp.transitions[pairs], mdp.rewards[pairs], True
+        if not factorise:
             residual = rewards + discount * (chain @ values) - values
-            gain = law @ residual / law.sum()
-            values += resolvent.values(residual - gain)
-            values -= values[law.argmax()] if discount == 1 else 0
+            error, steps = max(precision * np.ptp(residual), 0.1 * tolerance), 300 if flat is False else 25
+            change, gain, solved = centred_values(chain, residual - residual.mean(), discount, error, steps)
+            values, gain, work = values + change, gain + residual.mean(), work + 6.0 * steps * chain.nnz * (not solved)
+            if not solved and flat is None:
+                owners = sparse.csr_array((np.ones(len(mdp.rewards)), np.arange(len(mdp.rewards)), mdp.first_pair))
+                factorise = flat = factorises_cheaply(links := owners @ mdp.transitions)
+                order = shared_order(links) if flat else None
+        if factorise:
+            values, gain = _factorised_values(chain, rewards, discount, order)
         values += gain / (1 - discount) if discount < 1 else 0
         worth = mdp.rewards + discount * (mdp.transitions @ values)
         best, improved = _greedy(mdp, worth, pairs, 0.1 * tolerance + 1e-14 * np.abs(values))
-        if np.array_equal(improved, pairs) or (best - worth[pairs]).max() < tolerance:
+        settled = np.array_equal(improved, pairs) or (best - worth[pairs]).max() < tolerance
+        if (settled and (factorise or np.ptp(best - values) < _rounding(values, tolerance) / 10)) or work > _MOST_WORK:
             break
+        if settled:
+            precision = 1e-6
+            continue
         further = _looking_ahead(mdp, gain * (discount == 1), discount, 0.1 * tolerance, values, pairs)
         pairs = improved if np.array_equal(further, pairs) else further
     return pairs, values, iteration
+
+
+def _rounding(values: Array, tolerance: float) -> float:
+    """How near the two ends of the bound must be."""
+    return float(100 * tolerance + 1e-13 * min(np.abs(values).max(), 1e18 * tolerance))
 
 
 def _one_gain(mdp: Mdp, discount: float) -> tuple[Optimum, Array]:
@@ -113,23 +140,14 @@ def _one_gain(mdp: Mdp, discount: float) -> tuple[Optimum, Array]:
     found = solve_mdp(mdp, discount, tolerance * max(reach, 1), _QUICK_ROUNDS)
     pairs, values, iterations = mdp.first_pair[:-1] + found.choices, found.values, found.iterations
     if not found.converged:
-        owners = sparse.csr_array((np.ones(len(mdp.rewards)), np.arange(len(mdp.rewards)), mdp.first_pair))
-        if factorises_cheaply(owners @ mdp.transitions):
-            pairs, values, iterations = _howard(mdp, pairs, discount, tolerance)
-        else:
-            rounds = int(
-                np.clip(_MOST_WORK / (mdp.transitions.nnz * (1 + 16 * len(pairs) / len(mdp.rewards))), 50, 20_000)
-            )
-            found = solve_mdp(mdp, discount, tolerance * max(reach, 1), rounds)
-            pairs, values, iterations = mdp.first_pair[:-1] + found.choices, found.values, found.iterations
+        pairs, values, iterations = _howard(mdp, pairs, values, discount, tolerance)
     worth = mdp.rewards + discount * (mdp.transitions @ values)
     best, pairs = _greedy(mdp, worth, pairs, 0.1 * tolerance + 1e-14 * np.abs(values))
     highest = float((best - values).max())
     bounds = np.full(len(pairs), highest) if discount == 1 else best + reach * highest
-    converged = highest - (worth[pairs] - values).min() <= 1000 * tolerance + 1e-13 * min(
-        np.abs(values).max(), 1e18 * tolerance
-    )
-    return Optimum(pairs, highest, values, iterations, bool(converged)), bounds
+    lowest = float((worth[pairs] - values).min())
+    converged = highest - lowest <= _rounding(values, tolerance)
+    return Optimum(pairs, highest, values, iterations, converged, lowest if discount == 1 else -np.inf), bounds
 
 
 def _part(mdp: Mdp, pairs: Array, owners: Array, columns: Any) -> Mdp:

@@ -17,7 +17,7 @@ from eh_envs.arrays import Array
 
 # Stands for no discount. The error is this times the mixing time.
 LEAK = 1e-12
-_ALWAYS_FACTORISED, _MOST_WIDTH, _HUB = 1500, 2500, 200
+_ALWAYS_FACTORISED, _MOST_WIDTH, _HUB = 1500, 2500, 20
 _LONGEST_STAY = 1e10
 TOO_SLOW = "the policy's Markov chain mixes too slowly to be solved exactly"
 
@@ -34,26 +34,49 @@ def factorises_cheaply(transitions: Any) -> bool:
     graph = sparse.csr_matrix((np.ones(kept.sum()), (links.row[kept], links.col[kept])), (size, size))
     place = np.argsort(csgraph.reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True))
     widths = np.abs(place[links.row[kept]] - place[links.col[kept]])
-    return bool(widths.max(initial=0) <= min(_MOST_WIDTH, max(4 * size**0.5, 300)))
+    return bool(widths.max(initial=0) <= min(_MOST_WIDTH, max(2.5 * size**0.5, 300)))
+
+
+def _factors(matrix: Any, order: str | None = None) -> Any:
+    """The matrix is diagonally dominant, so it needs no pivoting. Minimum degree fills least, but crawls on hubs."""
+    order = order or ("COLAMD" if _has_hubs(matrix) else "MMD_AT_PLUS_A")
+    try:
+        return splu(matrix, order, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
+    except RuntimeError:  # singular, to the last bit
+        raise TooLargeError(TOO_SLOW) from None
+
+
+def _has_hubs(matrix: Any) -> bool:
+    return bool(np.diff(matrix.tocsc().indptr).max() >= _HUB)
+
+
+def shared_order(links: Any) -> Array | None:
+    """An order of the states for every chain within these links, where finding one costs more than using it."""
+    if not _has_hubs(links):
+        return None
+    return np.argsort(
+        _factors((sparse.eye_array(links.shape[0]) - links / (2 * links.sum(axis=1).max())).tocsc()).perm_c
+    )
 
 
 class Resolvent:
-    """(I − discount × transitions)⁻¹, from either side."""
+    """(I − discount × transitions)⁻¹, from either side. With an `order` it is factorised in that."""
 
-    def __init__(self, transitions: Any, discount: float, factorise: bool | None = None) -> None:
+    def __init__(
+        self, transitions: Any, discount: float, factorise: bool | None = None, order: Array | None = None
+    ) -> None:
         self._matrix = (sparse.eye_array(transitions.shape[0]) - discount * transitions).tocsc()
-        self._factors = None
-        if factorises_cheaply(transitions) if factorise is None else factorise:
-            # Minimum degree fills least, but crawls on hubs. The matrix is diagonally dominant, so needs no pivoting.
-            order = "MMD_AT_PLUS_A" if np.diff(self._matrix.indptr).max() < _HUB else "COLAMD"
-            try:
-                self._factors = splu(self._matrix, order, 0.0, relax=1, panel_size=4, options={"SymmetricMode": True})
-            except RuntimeError:  # singular, to the last bit
-                raise TooLargeError(TOO_SLOW) from None
+        self._factors, self._order = None, slice(None) if order is None else order
+        if order is not None:
+            self._factors = _factors(self._matrix[order][:, order], "NATURAL")
+        elif factorises_cheaply(transitions) if factorise is None else factorise:
+            self._factors = _factors(self._matrix)
 
     def _solve(self, known: Array, transposed: bool) -> Array:
         if self._factors is not None:
-            return self._factors.solve(known, "T" if transposed else "N")
+            found = np.empty(len(known))
+            found[self._order] = self._factors.solve(known[self._order], "T" if transposed else "N")
+            return found
         matrix, scale = self._matrix.T if transposed else self._matrix, np.abs(known).max() or 1.0
         for solver, iterations in ((bicgstab, 2000), (gcrotmk, 300)):
             with np.errstate(all="ignore"):
