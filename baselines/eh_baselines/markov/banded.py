@@ -7,6 +7,7 @@ chain's classes and periods are, and keeps every number in range; the error is t
 """
 
 import numpy as np
+from scipy.linalg.blas import dtbsv
 
 from eh_envs.arrays import Array
 from eh_envs.compiling import vectorized
@@ -17,60 +18,45 @@ VALUE_LEAK = 1e-11
 
 
 @vectorized
-def _reduce(band: Array, lower: int, leak: float) -> Array:
-    """Eliminate the states from the last down, in place. Returns each one's mass to those still left."""
-    size, upper = len(band), band.shape[1] - lower - 1
-    leaks, pivots = np.full(size, leak), np.empty(size)
-    for state in range(size - 1, -1, -1):
-        reach = min(lower, state)
-        exits = band[state, lower - reach : lower]
-        pivots[state] = leaks[state] + exits.sum()
-        for gap in range(1, min(upper, state) + 1):
-            share = band[state - gap, lower + gap] / pivots[state]
-            band[state - gap, lower + gap] = share
-            if share > 0:
-                leaks[state - gap] += share * leaks[state]
-                row = band[state - gap, lower + gap - reach : lower + gap]
-                for column in range(reach):
+def _reduce(band: Array, leaks: Array, lower_factor: Array, upper_factor: Array) -> None:
+    """Eliminate the states from the last down, so that I − P is a unit upper factor times a lower one.
+
+    The lower factor's diagonal is each state's mass to those still left.
+    """
+    lower = lower_factor.shape[1] - 1
+    for state in range(len(band) - 1, -1, -1):
+        first, pivot = lower, leaks[state]
+        for column in range(lower - 1, -1, -1):
+            lower_factor[state, column] = -band[state, column]
+            if band[state, column] > 0 and column + state >= lower:
+                first, pivot = column, pivot + band[state, column]
+        lower_factor[state, lower] = pivot
+        exits = band[state, first:lower]
+        for gap in range(1, upper_factor.shape[1]):
+            earlier = state - gap
+            if earlier >= 0 and band[earlier, lower + gap] > 0:
+                share = band[earlier, lower + gap] / pivot
+                upper_factor[earlier, gap] = -share
+                leaks[earlier] += share * leaks[state]
+                row = band[earlier, first + gap : lower + gap]
+                for column in range(len(exits)):
                     row[column] += share * exits[column]
-    return pivots
-
-
-@vectorized
-def _visits(band: Array, lower: int, pivots: Array, start: Array) -> Array:
-    size, upper = len(band), band.shape[1] - lower - 1
-    visits = start.copy()
-    for state in range(size - 1, -1, -1):
-        visits[state] /= pivots[state]
-        if visits[state] > 0:
-            for gap in range(1, min(lower, state) + 1):
-                visits[state - gap] += visits[state] * band[state, lower - gap]
-    for state in range(size):
-        for gap in range(1, min(upper, size - 1 - state) + 1):
-            visits[state + gap] += visits[state] * band[state, lower + gap]
-    return visits
-
-
-@vectorized
-def _totals(band: Array, lower: int, pivots: Array, rewards: Array) -> Array:
-    size, upper = len(band), band.shape[1] - lower - 1
-    totals = rewards.copy()
-    for state in range(size - 1, -1, -1):
-        for gap in range(1, min(upper, size - 1 - state) + 1):
-            totals[state] += band[state, lower + gap] * totals[state + gap]
-    for state in range(size):
-        for gap in range(1, min(lower, state) + 1):
-            totals[state] += band[state, lower - gap] * totals[state - gap]
-        totals[state] /= pivots[state]
-    return totals
 
 
 class BandedChain:
     """`band[i, lower + j - i]` is the probability of a step from i to j. The array is overwritten."""
 
     def __init__(self, band: Array, lower: int, leak: float = LAW_LEAK) -> None:
-        self._band, self._lower = band, lower
-        self._pivots = _reduce(band, lower, leak)
+        factors = np.empty((len(band), lower + 1)), np.zeros((len(band), band.shape[1] - lower))
+        _reduce(band, np.full(len(band), leak), *factors)
+        # BLAS takes a band by columns, so it sees each factor's transpose.
+        self._lower_factor, self._upper_factor = factors[0].T, factors[1].T
+
+    def _solve_lower(self, vector: Array, transposed: bool) -> Array:
+        return dtbsv(len(self._lower_factor) - 1, self._lower_factor, vector, trans=not transposed)
+
+    def _solve_upper(self, vector: Array, transposed: bool) -> Array:
+        return dtbsv(len(self._upper_factor) - 1, self._upper_factor, vector, lower=1, trans=not transposed, diag=1)
 
     @classmethod
     def of_matrix(cls, transitions: Array, leak: float = LAW_LEAK) -> "BandedChain":
@@ -82,9 +68,9 @@ class BandedChain:
 
     def law(self, start: Array) -> Array:
         """The long-run share of time in each state."""
-        visits = _visits(self._band, self._lower, self._pivots, np.ascontiguousarray(start, np.float64))
+        visits = self._solve_upper(self._solve_lower(start, True), True)
         return visits / visits.sum()
 
     def relative_values(self, excess: Array) -> Array:
         """The bias, given each state's reward less the gain. The chain must be built with `VALUE_LEAK`."""
-        return _totals(self._band, self._lower, self._pivots, np.ascontiguousarray(excess, np.float64))
+        return self._solve_lower(self._solve_upper(excess, False), False)

@@ -14,7 +14,8 @@ from eh_baselines.scoring import score_policy
 from eh_baselines.scoring.simulation import Player
 from eh_baselines.single_node import filtering
 from eh_baselines.single_node.perfect_soc import exact_optimum
-from eh_baselines.single_node.problem import Problem, context_count, shift_matrix
+from eh_baselines.single_node.point_backups import PointBackups, gauge_half, outlook, plans_of
+from eh_baselines.single_node.problem import Problem, context_count
 from eh_baselines.single_node.tables import Seen, decode
 from eh_baselines.solution import Solution
 from eh_envs.arrays import Array
@@ -22,6 +23,8 @@ from eh_envs.single_node.model import SingleNodeModel
 
 MAX_BACKUP_SIZE = 3_000_000
 _WORLDS, _SLOTS = 32, 200
+# A round ends once a backup adds the same to every belief's value, to within this share of the gain.
+_SETTLED = 1e-3
 
 
 def _backup_size(model: SingleNodeModel) -> int:
@@ -39,68 +42,22 @@ def is_slow(model: SingleNodeModel) -> bool:
 
 
 class BeliefPolicy(filtering.FilteringPolicy):
-    """`vectors[context]` is [vector, level left]; the context's mode is the one after the draw."""
+    """`plans[context]` is [gauge half, vector, action, level]: the value of what follows the action."""
 
-    def __init__(self, problem: Problem, vectors: list[Array]) -> None:
+    def __init__(self, problem: Problem, plans: list[Array]) -> None:
         super().__init__(problem)
         self._success = problem.context_success.transpose(1, 0, 2).astype(np.float32)
         self._rewards = problem.model.rewards.astype(np.float32)
-        self.plans = [_plans(problem, vectors, context) for context in range(problem.contexts)]
-
-    def outlook(self, beliefs: Array, context: int) -> tuple[Array, Array]:
-        """[row, action]: the chance of no outage; and [row, vector, action]: the value of what follows."""
-        beliefs, plans = beliefs.astype(np.float32), self.plans[context]
-        future = beliefs @ plans.reshape(len(plans), -1)
-        return beliefs @ self._success[context], future.reshape(len(beliefs), *plans.shape[1:])
+        self.plans = plans
 
     def choose(self, beliefs: Array, seen: Seen) -> Array:
-        actions = np.empty(len(beliefs), np.int64)
-        for context in np.unique(seen.context):
-            rows = seen.context == context
-            success, future = self.outlook(beliefs[rows], context)
-            actions[rows] = (success * self._rewards[seen.channel[rows]] + future.max(axis=1)).argmax(axis=1)
+        actions, beliefs = np.empty(len(beliefs), np.int64), beliefs.astype(np.float32)
+        groups = 2 * seen.context + gauge_half(seen.reading, len(self._likelihood))
+        for group in np.unique(groups):
+            rows, (context, half) = groups == group, divmod(group, 2)
+            earned = beliefs[rows] @ self._success[context] * self._rewards[seen.channel[rows]]
+            actions[rows] = (earned + outlook(self.plans[context][half], beliefs[rows]).max(axis=0).T).argmax(axis=1)
         return actions
-
-
-def _plans(problem: Problem, vectors: list[Array], context: int) -> Array:
-    """[level, vector, action]: the value of what follows a draw. After an outage the battery is known empty."""
-    mode, levels = problem.mode_of[context], problem.levels
-    idle, active = vectors[context - mode], vectors[context - mode + problem.modes - 1]
-    count = max(len(idle), len(active))
-    idle, active = (np.resize(one, (count, levels)).T for one in (idle, active))
-    empty = active[0].max()
-    # Row 0 of `paid` is an outage, and row m + 1 has m quanta spare before leakage.
-    unclipped = shift_matrix(problem.model.leak_law, levels + 1, -1)
-    paid = (unclipped @ np.vstack([np.full(count, empty), active])).astype(np.float32)
-    plans = paid[np.maximum(problem.spare[:, mode] + 1, 0)].transpose(0, 2, 1).copy()
-    plans[:, :, 0] = problem.leak @ idle
-    return plans
-
-
-def _back_up(problem: Problem, policy: BeliefPolicy, points: list[Array], gauge: Array) -> list[Array]:
-    rewards, vectors = problem.model.rewards, []
-    for context, left in enumerate(points):
-        outer, mode = divmod(context, problem.modes)
-        rows, total = np.arange(len(left))[:, None], np.zeros_like(left)
-        for following in problem.outer_chain[outer].nonzero()[0]:
-            harvest, new_context = (
-                problem.harvests[following % problem.scenarios],
-                following * problem.modes + mode,
-            )
-            law, arrived = problem.channel_laws[new_context], left @ harvest + 1e-9
-            plans, values = policy.plans[new_context].transpose(1, 2, 0), np.zeros_like(left)
-            for likelihood in gauge.T:
-                success, future = policy.outlook(arrived * likelihood, new_context)
-                actions = (success[:, None] * rewards + future.max(axis=1)[:, None]).argmax(axis=-1)
-                best_vector = future[rows, :, actions].argmax(axis=-1)
-                earned = np.zeros((len(left), problem.actions))
-                np.add.at(earned, (rows, actions), law * rewards[np.arange(len(law)), actions])
-                planned = np.einsum("c,pce->pe", law, plans[best_vector, actions])
-                values += likelihood * (earned @ problem.context_success[:, new_context].T + planned)
-            total += problem.outer_chain[outer, following] * (harvest @ values.T).T
-        vectors.append(total)
-    offset = vectors[0].mean()
-    return [one - offset for one in vectors]
 
 
 def _typical_beliefs(problem: Problem, policy: BeliefPolicy, count: int, seed: int) -> list[Array]:
@@ -123,27 +80,28 @@ def _typical_beliefs(problem: Problem, policy: BeliefPolicy, count: int, seed: i
 
 
 def _spread(candidates: Array, count: int) -> Array:
-    shapes = candidates.cumsum(axis=1)
+    shapes = np.ascontiguousarray(candidates.cumsum(axis=1).T, np.float32)
     distance, chosen = np.full(len(candidates), np.inf), []
     for turn in range(count):
         if distance.max() < 1e-3:
             break
         chosen.append(int(np.argmax(distance >= 1e-3 if turn % 2 == 0 else distance)))
-        distance = np.minimum(distance, np.abs(shapes - shapes[chosen[-1]]).sum(axis=1))
+        distance = np.minimum(distance, np.abs(shapes - shapes[:, chosen[-1], None]).sum(axis=0))
     return candidates[chosen]
 
 
 def belief(
     model: SingleNodeModel, *, points: PositiveInt = 96, rounds: PositiveInt = 4, backups: PositiveInt = 40
 ) -> Solution:
-    """`points` beliefs a context are backed up `backups` times in each of `rounds`."""
+    """`points` beliefs a context are backed up at most `backups` times in each of `rounds`."""
     check_size("points", points, 1000)
     problem = Problem(model.fitted().replace(hidden_scenario=False, continuous=False))
-    left_values = problem.before_harvest(exact_optimum(problem.model)[1].values)
-    vectors, gauge = [column[None] for column in left_values.T], problem.gauge.toarray()
+    perfect, iterations = exact_optimum(problem.model)[1], 0
+    vectors = [column[None] for column in problem.before_harvest(perfect.values).T]
+    plans = [np.stack([plans_of(problem, vectors, context)] * 2) for context in range(problem.contexts)]
     for seed in range(rounds):
-        beliefs = _typical_beliefs(problem, BeliefPolicy(problem, vectors), points, seed)
-        for _ in range(backups):
-            vectors = _back_up(problem, BeliefPolicy(problem, vectors), beliefs, gauge)
-    policy = BeliefPolicy(Problem(model), [np.unique(one.round(9), axis=0) for one in vectors])
-    return Solution.of(policy, score_policy(policy, model), iterations=rounds * backups)
+        planner = PointBackups(problem, _typical_beliefs(problem, BeliefPolicy(problem, plans), points, seed))
+        vectors, done = planner.improve(vectors, backups, _SETTLED * perfect.upper_bound)
+        plans, iterations = planner.useful_plans(vectors), iterations + done
+    policy = BeliefPolicy(Problem(model), plans)
+    return Solution.of(policy, score_policy(policy, model), iterations=iterations)

@@ -28,11 +28,10 @@ def is_slow(model: SingleNodeModel) -> bool:
 def clairvoyant(model: SingleNodeModel) -> float:
     problem = Problem(without_source(model))
     mixing = np.kron(problem.outer_chain, np.eye(problem.modes)).T
-    earned = problem.context_success[:, :, None] * model.rewards
     levels, harvests = np.arange(problem.levels), model.replay.whole_quanta
 
     def backup(slot: int, values: Array) -> Array:
         future = problem.after_action(values[np.minimum(levels + harvests[slot], model.capacity)] @ mixing)
-        return ((earned + future[:, :, None]).max(axis=-1) * problem.channel_laws).sum(axis=-1)
+        return problem.best_worth(future)
 
     return laps.lap_bound(backup, _backup_work(model), len(harvests), np.zeros((problem.levels, problem.contexts)))

@@ -6,12 +6,14 @@ bound. The problem is an MDP, and the bound is max(T h − h), which is proven a
 """
 
 import warnings
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 
 from eh_baselines.errors import ConvergenceWarning, NotApplicableError, check_size
 from eh_baselines.markov.iteration import Gain, relative_values
+from eh_baselines.single_node.filtering import after_draw, span
 from eh_baselines.single_node.perfect_soc import exact_optimum
 from eh_baselines.single_node.problem import MAX_TABLE_ENTRIES, Problem, check_chain_size, context_count
 from eh_baselines.single_node.tables import is_markov
@@ -20,6 +22,7 @@ from eh_envs.compiling import vectorized
 from eh_envs.single_node.model import SingleNodeModel
 
 MAX_BACKUP_WORK = 3_000_000_000
+_BLOCK = 256
 
 
 def _sightings_size(model: SingleNodeModel) -> int:
@@ -34,14 +37,23 @@ def check(model: SingleNodeModel) -> None:
 
 
 @vectorized
-def _best_rewards(success: Array, future: Array, rewards: Array, channel_law: Array) -> float:
-    total = 0.0
-    for channel in range(len(channel_law)):
-        best = -np.inf
-        for action in range(len(future)):
-            best = max(best, success[action] * rewards[channel, action] + future[action])
-        total += channel_law[channel] * best
-    return total
+def _add_best(outlook: Array, rewards: Array, channel_law: Array, best: Array, totals: Array) -> None:
+    for reading in range(len(outlook)):
+        for channel in range(len(channel_law)):
+            for action in range(outlook.shape[2]):
+                reward = rewards[channel, action]
+                for row in range(len(totals)):
+                    worth = outlook[reading, 0, action, row] * reward + outlook[reading, 1, action, row]
+                    best[row] = worth if action == 0 or worth > best[row] else best[row]
+            for row in range(len(totals)):
+                totals[row] += channel_law[channel] * best[row]
+
+
+def _best_totals(problem: Problem, outlook: Array, context: int) -> Array:
+    """[row]: the worth of the best actions, from [reading, (success, future), action, row], which is not normalised."""
+    best, totals = np.zeros((2, outlook.shape[-1]))
+    _add_best(np.ascontiguousarray(outlook), problem.model.rewards, problem.channel_laws[context], best, totals)
+    return totals
 
 
 class _Sightings:
@@ -61,85 +73,37 @@ class _Sightings:
             seen[:, context] = (harvest @ seen[:, context].reshape(problem.levels, -1)).reshape(seen[:, 0].shape)
         return seen
 
-
-@vectorized
-def _one_late(success: Array, future: Array, rewards: Array, channel_laws: Array) -> Array:
-    levels, contexts, readings, _ = future.shape
-    values = np.zeros((levels, contexts))
-    for left in range(levels):
-        for context in range(contexts):
-            for reading in range(readings):
-                if success[left, context, reading, 0] > 0:
-                    here = success[left, context, reading], future[left, context, reading]
-                    values[left, context] += _best_rewards(here[0], here[1], rewards, channel_laws[context])
-    return values
+    def outlook(self, future: Array) -> Array:
+        """[context, reading, (success, future), action, level left]."""
+        return np.ascontiguousarray(np.stack([self.success, future]).transpose(2, 3, 0, 4, 1))
 
 
 def _delay_one(problem: Problem, sightings: _Sightings, left_values: Array) -> Gain:
     mixing = np.kron(problem.outer_chain, np.eye(problem.modes))
 
     def backup(values: Array) -> Array:
-        future = sightings(problem.after_action(values))
-        return _one_late(sightings.success, future, problem.model.rewards, problem.channel_laws) @ mixing.T
+        outlook = sightings.outlook(sightings(problem.after_action(values)))
+        return (mixing @ [_best_totals(problem, one, context) for context, one in enumerate(outlook)]).T
 
     return relative_values(backup, left_values)
 
 
-@vectorized
-def _two_late(
-    outlook: Array,
-    harvest_laws: Array,
-    gauge: Array,
-    leak_law: Array,
-    drops: Array,
-    outer_chain: Array,
-    rewards: Array,
-    channel_laws: Array,
-) -> Array:
-    """`outlook` is [level left, mode, outer context, reading, (success, future), action]."""
-    levels, modes, outers, readings, _, actions = outlook.shape
-    flat = outlook.reshape(levels, modes, -1)
-    values = np.zeros((levels, outers * modes, readings, actions))
-    arrived, left = np.empty(levels), np.empty(levels + 1)
-    mixed = np.empty((outers, readings, 2, actions))
-    total = mixed.reshape(-1)
-    for before in range(levels):
-        top = min(before + harvest_laws.shape[1], levels)
-        for context in range(outers * modes):
-            outer, mode = context // modes, context % modes
-            law = harvest_laws[outer % len(harvest_laws)]
-            for reading in range(readings):
-                arrived[before:top] = 0.0
-                for amount in range(len(law)):
-                    level = min(before + amount, levels - 1)
-                    arrived[level] += law[amount] * gauge[level, reading]
-                if arrived[before:top].sum() == 0:
-                    continue
-                for action in range(actions):
-                    # left[0] is an outage, which the node sees; left[1 + m] leaves m quanta.
-                    bottom = max(before - drops[mode, action] - len(leak_law) + 1, 0)
-                    left[0], left[bottom + 1 : top + 1] = 0.0, 0.0
-                    for leak in range(len(leak_law)):
-                        for level in range(before, top):
-                            spare = level - drops[mode, action] - leak
-                            left[max(spare + 1, int(action == 0))] += arrived[level] * leak_law[leak]
-                    for first, last in ((0, 1), (bottom + 1, top + 1)):
-                        if left[first:last].sum() == 0:
-                            continue
-                        total[:] = 0.0
-                        for place in range(first, last):
-                            chance = left[place]
-                            if chance > 0:
-                                source = flat[max(place - 1, 0), min(action, modes - 1)]
-                                for entry in range(len(total)):
-                                    total[entry] += chance * source[entry]
-                        for following in range(outers):
-                            for seen in range(readings):
-                                if outer_chain[outer, following] > 0 and mixed[following, seen, 0, 0] > 0:
-                                    here = mixed[following, seen]
-                                    best = _best_rewards(here[0], here[1], rewards, channel_laws[following * modes])
-                                    values[before, context, reading, action] += outer_chain[outer, following] * best
-    return values
+def _blocks(problem: Problem, possible: Array) -> Iterator[tuple[Array, int, Array, slice, Array]]:
+    """Some states; the context after their draw; their chance of an outage; and of [level left, state] in a span."""
+    model, gauge = problem.model, problem.gauge.T.toarray()
+    befores, contexts, readings, actions = possible.nonzero()
+    modes = problem.mode_of[contexts]
+    drops, following = problem.drops[modes, actions], contexts - modes + problem.next_mode[actions]
+    for context in range(problem.contexts):
+        harvest = problem.harvests[context // problem.modes % problem.scenarios]
+        members = np.flatnonzero(following == context)
+        for part in np.array_split(members, len(members) // _BLOCK + 1) if len(members) else ():
+            low = max(befores[part[0]] - drops[part].max() - len(model.leak_law), 0)
+            levels = slice(low, befores[part[-1]] + model.harvest_matrix.shape[1])
+            arrived = harvest[befores[part]][:, levels].toarray() * gauge[readings[part], levels]
+            left = after_draw(arrived, drops[part], np.zeros(len(part), bool), model.leak_law)
+            outages, held = np.maximum(arrived.sum(axis=1) - left.sum(axis=1), 0), span(left.max(axis=0))
+            yield part, context, outages, slice(low + held.start, low + held.stop), left[:, held].T.copy()
 
 
 def _delay_two(problem: Problem, sightings: _Sightings, left_values: Array) -> Gain:
@@ -150,14 +114,19 @@ def _delay_two(problem: Problem, sightings: _Sightings, left_values: Array) -> G
     check_size("operations in a backup with delay=2", work, MAX_BACKUP_WORK, "use delay=1")
     possible = np.broadcast_to(sightings.chance > 0, sightings.success.shape)
     chance = np.broadcast_to(sightings.chance, possible.shape)[possible]
-    future, gauge = np.zeros(possible.shape), problem.gauge.toarray()
+    future, chain = np.zeros(possible.shape), np.kron(problem.outer_chain, np.eye(problem.modes))
+    blocks = list(_blocks(problem, possible))
 
     def backup(values: Array) -> Array:
         future[possible] = values * chance
-        outlook = np.stack([sightings.success, future], axis=3)
-        outlook = outlook.reshape(problem.levels, -1, problem.modes, *outlook.shape[2:]).swapaxes(1, 2)
-        tables = model.harvest_matrix, gauge, model.leak_law, problem.drops, problem.outer_chain
-        return _two_late(np.ascontiguousarray(outlook), *tables, model.rewards, problem.channel_laws)[possible] / chance
+        outlook, totals = sightings.outlook(future), np.zeros(len(values))
+        empty = np.concatenate([_best_totals(problem, one[..., :1], new) for new, one in enumerate(outlook)])
+        for states, context, outages, levels, left in blocks:
+            totals[states] = outages * (chain[context] @ empty)
+            for new in chain[context].nonzero()[0]:
+                mixed = (outlook[new].reshape(-1, problem.levels)[:, levels] @ left).reshape(*outlook.shape[1:-1], -1)
+                totals[states] += chain[context, new] * _best_totals(problem, mixed, new)
+        return totals / chance
 
     return relative_values(backup, sightings(problem.after_action(left_values))[possible] / chance, 1e-7, 3000)
 

@@ -19,6 +19,7 @@ from eh_baselines.single_node import (
     time_of_day,
 )
 from eh_baselines.single_node.problem import check_chain_size
+from eh_baselines.single_node.spending import check_spending
 
 ENTRIES = Entries()
 baseline = partial(ENTRIES.baseline, check=check_chain_size)
@@ -26,7 +27,7 @@ bound = partial(ENTRIES.bound, sees="every policy")
 PRESENT, PAST = "the gauge, channel and scenario", "its past observations too"
 
 baseline("random", simple.random, sees="nothing")
-baseline("balanced", simple.balanced, sees="the channel")
+baseline("balanced", simple.balanced, sees="the channel", check=check_spending)
 baseline("high-low", simple.high_low, sees="the gauge", check=simple.check_high_low)
 baseline(
     "local-search",

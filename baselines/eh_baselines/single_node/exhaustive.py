@@ -7,8 +7,8 @@ import numpy as np
 
 from eh_baselines.errors import check_size
 from eh_baselines.single_node.local_search import CALL_WORK
-from eh_baselines.single_node.problem import chain_work, check_chain_size, context_count
-from eh_baselines.single_node.spending import RuleName, Spending
+from eh_baselines.single_node.problem import chain_work, context_count
+from eh_baselines.single_node.spending import RuleName, Spending, check_spending, largest_draws
 from eh_baselines.single_node.tables import design_problem, table_solution
 from eh_baselines.solution import Solution
 from eh_envs.single_node.model import SingleNodeModel
@@ -17,12 +17,11 @@ MAX_WORK = 5e11
 
 
 def _policies(model: SingleNodeModel) -> int:
-    caps = np.minimum(np.append(model.interval_starts[1:] - 1, model.capacity), model.max_draw)
-    return math.prod((caps + model.activation_cost + 1).tolist()) ** context_count(model)
+    return math.prod((largest_draws(model) + model.activation_cost + 1).tolist()) ** context_count(model)
 
 
 def check(model: SingleNodeModel) -> None:
-    check_chain_size(model)
+    check_spending(model)
     limit = MAX_WORK // (chain_work(model) + CALL_WORK)
     check_size("policies to try", _policies(model), limit, "use 'local-search'")
 

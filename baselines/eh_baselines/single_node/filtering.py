@@ -3,6 +3,7 @@
 from abc import abstractmethod
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from eh_baselines.errors import NotApplicableError, check_size
 from eh_baselines.policy import Policy, State
@@ -20,21 +21,23 @@ MAX_LEVELS = 2_001
 DOUBT = 1e-12
 
 
-@vectorized
+def span(weights: Array) -> slice:
+    """From the first level that has weight to the last."""
+    held = weights > 0
+    return slice(held.argmax(), len(held) - held[::-1].argmax())
+
+
 def after_draw(beliefs: Array, drops: Array, outages: Array, leak_law: Array) -> Array:
     """Unnormalised beliefs in the level left, given each row's fixed cost and whether it was an outage."""
-    left = np.zeros_like(beliefs)
-    for row in range(len(beliefs)):
-        if outages[row]:
-            left[row, 0] = 1.0
-            continue
-        for leak in range(len(leak_law)):
-            fall = drops[row] + leak
-            source, target = beliefs[row, fall:], left[row]
-            for level in range(len(source)):
-                target[level] += leak_law[leak] * source[level]
-            if drops[row] == 0:  # idling cannot fail, so what cannot pay the leak is emptied
-                target[0] += leak_law[leak] * beliefs[row, :fall].sum()
+    rows, levels = beliefs.shape
+    padded, left = np.zeros((rows, 2 * levels)), np.zeros((rows, levels))
+    padded[:, :levels] = beliefs
+    shifted = sliding_window_view(padded, levels, axis=1)
+    for leak in leak_law.nonzero()[0]:
+        left += leak_law[leak] * shifted[np.arange(rows), np.minimum(drops + leak, levels)]
+        if leak:  # idling cannot fail, so what cannot pay the leak is emptied
+            left[:, 0] += leak_law[leak] * (drops == 0) * beliefs[:, :leak].sum(axis=1)
+    left[outages] = np.arange(levels) == 0
     return left
 
 

@@ -17,7 +17,7 @@ from eh_envs.arrays import Array
 from eh_envs.single_node.model import SingleNodeModel
 
 _BLURS = (1e-3, 0.3, 1.0)
-_STALL = 1e-9
+_STALL, _PATIENCE = 1e-9, 40
 _LEAST_LOG = -40.0
 
 
@@ -46,7 +46,7 @@ def _softmax(logits: Array) -> tuple[Array, Array]:
 def _ascend(problem: Problem, table: Array, max_steps: int) -> tuple[Array, int, bool]:
     logits, table = _softmax(np.log(table))
     gain, advantages = _gain_and_advantages(problem, table)
-    step, earlier = 1.0 / problem.model.rewards.max(initial=1e-300), -np.inf
+    step, gains = 1.0 / problem.model.rewards.max(initial=1e-300), [gain]
     for iteration in range(1, max_steps + 1):
         trial_logits, trial = _softmax(logits + step * advantages)
         trial_gain, trial_advantages = _gain_and_advantages(problem, trial)
@@ -60,10 +60,9 @@ def _ascend(problem: Problem, table: Array, max_steps: int) -> tuple[Array, int,
             )
         else:
             step /= 2
-        if iteration % 40 == 0:
-            if gain - earlier <= 40 * _STALL * gain:
-                return table, iteration, True
-            earlier = gain
+        gains.append(gain)
+        if iteration >= _PATIENCE and gain - gains[-1 - _PATIENCE] <= _PATIENCE * _STALL * gain:
+            return table, iteration, True
     return table, max_steps, False
 
 

@@ -8,13 +8,13 @@ A policy table is [gauge reading, context, channel level, action].
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from eh_baselines.errors import check_size
 from eh_baselines.markov.banded import LAW_LEAK, VALUE_LEAK, BandedChain
 from eh_baselines.markov.starts import level_law
 from eh_envs.arrays import Array
-from eh_envs.compiling import vectorized
 from eh_envs.single_node.model import SingleNodeModel
 
 MAX_TABLE_ENTRIES = 40_000_000
@@ -58,32 +58,17 @@ def shift_matrix(law: Array, levels: int, direction: int) -> sparse.csr_array:
     return sparse.csr_array((np.tile(law[amounts], levels), (rows, columns)), shape=(levels, levels))
 
 
-@vectorized
-def _fill_band(draw_laws: Array, drops: Array, leak_law: Array, arrivals: Array, lower: int, band: Array) -> None:
-    levels, contexts, actions = draw_laws.shape
-    modes, width = len(drops), arrivals.shape[2]
-    left = np.empty((modes, lower // contexts + 1))
-    for level in range(levels):
-        for context in range(contexts):
-            left[:] = 0.0
-            for action in range(actions):
-                if draw_laws[level, context, action] > 0:
-                    for leak in range(len(leak_law)):
-                        fall = min(drops[context % modes, action] + leak, level)
-                        left[min(action, modes - 1), fall] += draw_laws[level, context, action] * leak_law[leak]
-            row = band[level * contexts + context]
-            for active in range(modes):
-                arrival = arrivals[context // modes, active]
-                for fall in range(left.shape[1]):
-                    chance = left[active, fall]
-                    if chance > 0:
-                        first = lower - fall * contexts - context
-                        fitting = min(width, (levels - level + fall) * contexts)
-                        target = row[first : first + fitting]
-                        for entry in range(fitting):
-                            target[entry] += chance * arrival[entry]
-                        for entry in range(fitting, width):
-                            target[fitting - contexts + entry % contexts] += chance * arrival[entry]
+def quickest(matrix: Array | sparse.csr_array) -> Array | sparse.csr_array:
+    """The matrix in the form that multiplies fastest."""
+    matrix = sparse.csr_array(matrix)
+    return matrix.toarray() if np.prod(matrix.shape) < 50_000 + 10 * matrix.nnz else matrix
+
+
+def _fold(laws: Array, past: Array, ends: Array) -> None:
+    """Move the mass of [level, mode, amount] that is `past` [level, amount] to each level's end, in place."""
+    excess = np.einsum("ema,ea->em", laws, past)
+    laws *= ~past[:, None]
+    laws[np.arange(len(ends)), :, ends] = excess
 
 
 class Problem:
@@ -130,13 +115,44 @@ class Problem:
         return np.outer(battery, np.kron(outer, np.arange(self.modes) == 0))
 
     @cached_property
-    def _arrivals(self) -> Array:
-        """[outer context, next mode, harvest × contexts + next context], with harvests cut at the capacity."""
-        laws = self.model.harvest_matrix
-        laws = np.add.reduceat(laws, np.arange(min(laws.shape[1], self.levels)), axis=1)
-        laws = np.tile(laws, (len(self.model.channel_state_matrix), 1))
-        joint = np.einsum("op,pb,mn->ombpn", self.outer_chain, laws, np.eye(self.modes))
-        return np.ascontiguousarray(joint.reshape(len(laws), self.modes, -1))
+    def _falls(self) -> list[Array | sparse.csr_array]:
+        """For each mode, [action, next mode × depth + quanta lost], for a battery that has them."""
+        depth, leaks = _reach(self.model)[0] + 1, self.model.leak_law
+        falls = np.zeros((self.modes, self.actions, self.modes * depth))
+        modes, actions = np.indices(self.drops.shape)
+        for leak in leaks.nonzero()[0]:
+            falls[modes, actions, self.next_mode * depth + np.minimum(self.drops + leak, depth - 1)] += leaks[leak]
+        return [quickest(one) for one in falls]
+
+    @cached_property
+    def _rises(self) -> list[Array | sparse.csr_array]:
+        """For each scenario, [quanta lost, furthest fall + the level's change], for a battery with room."""
+        down, up = _reach(self.model)
+        laws = np.add.reduceat(self.model.harvest_matrix, np.arange(up + 1), axis=1)
+        return [quickest(sliding_window_view(np.pad(law, down), down + up + 1)) for law in laws]
+
+    @cached_property
+    def _past_the_ends(self) -> tuple[Array, Array]:
+        """The falls past empty from the lowest levels, and the changes past full from the highest."""
+        down, up = _reach(self.model)
+        return np.arange(down + 1) >= np.arange(down)[:, None], np.arange(-down, up + 1) >= np.arange(up)[::-1, None]
+
+    def _band(self, draw_laws: Array) -> tuple[Array, int]:
+        """The chain as `BandedChain` takes it, and its lower width."""
+        (down, up), (too_low, too_high), contexts = _reach(self.model), self._past_the_ends, self.contexts
+        band = np.zeros((self.levels, contexts, (down + up + 2) * contexts - 1))
+        for context in range(contexts):
+            falls = (draw_laws[:, context] @ self._falls[context % self.modes]).reshape(self.levels, self.modes, -1)
+            _fold(falls[:down], too_low, np.arange(down))
+            moves = band[:, context, contexts - 1 - context :][:, : (down + up + 1) * contexts]
+            moves = moves.reshape(self.levels, -1, len(self.outer_chain), self.modes)
+            chances = self.outer_chain[context // self.modes]
+            for outer in chances.nonzero()[0]:
+                changes = falls.reshape(-1, down + 1) * chances[outer] @ self._rises[outer % self.scenarios]
+                changes = changes.reshape(self.levels, self.modes, -1)
+                _fold(changes[self.levels - up :], too_high, down + np.arange(up)[::-1])
+                moves[:, :, outer] = changes.swapaxes(1, 2)
+        return band.reshape(self.levels * contexts, -1), (down + 1) * contexts - 1
 
     def summarize(self, table: Array) -> Array:
         """[..., context, (draw law, mean reward), action] of a table, averaged over the channel."""
@@ -146,12 +162,9 @@ class Problem:
     def chain(self, summary: Array, leak: float = LAW_LEAK) -> tuple[BandedChain, Array, Array]:
         """The chain, each state's reward and each state's draw law under a summarised table."""
         by_level = (self.gauge @ summary.reshape(len(summary), -1)).reshape(self.levels, *summary.shape[1:])
-        draw_laws = np.ascontiguousarray(by_level[:, :, 0])
+        draw_laws = by_level[:, :, 0]
         rewards = np.einsum("exa,exa->ex", by_level[:, :, 1], self.context_success)
-        lower, upper = ((reach + 1) * self.contexts - 1 for reach in _reach(self.model))
-        band = np.zeros((self.levels * self.contexts, lower + upper + 1))
-        _fill_band(draw_laws, self.drops, self.model.leak_law, self._arrivals, lower, band)
-        return BandedChain(band, lower, leak), rewards, draw_laws
+        return BandedChain(*self._band(draw_laws), leak), rewards, draw_laws
 
     @cached_property
     def context_success(self) -> Array:
@@ -174,10 +187,10 @@ class Problem:
         )
 
     def before_harvest(self, values: Array) -> Array:
-        """[level left, context]: the mean of next slot's `values`. The context's mode is the new one."""
-        values = values.reshape(self.levels, -1, self.modes)
-        harvested = [self.harvests[outer % self.scenarios] @ values[:, outer] for outer in range(values.shape[1])]
-        return np.einsum("op,pem->eom", self.outer_chain, harvested).reshape(self.levels, self.contexts)
+        """[level left, context, ...]: the mean of next slot's `values`. The context's mode is the new one."""
+        by_outer = values.reshape(self.levels, len(self.outer_chain), -1).swapaxes(0, 1)
+        harvested = [self.harvests[outer % self.scenarios] @ one for outer, one in enumerate(by_outer)]
+        return np.tensordot(self.outer_chain, harvested, 1).swapaxes(0, 1).reshape(values.shape)
 
     def after_action(self, left_values: Array) -> Array:
         """[level, context, action]: the mean of `left_values` at the level that the action leaves."""
@@ -189,6 +202,16 @@ class Problem:
         """Q: [level, context, channel level, action]."""
         future = self.after_action(self.before_harvest(values))
         return self.context_success[:, :, None] * self.model.rewards + future[:, :, None]
+
+    @cached_property
+    def _earnings(self) -> Array:
+        """[action, channel level, context, level]. With the action first, a maximum over it is quick."""
+        return np.ascontiguousarray(self.context_success.T[:, None] * self.model.rewards.T[:, :, None, None])
+
+    def best_worth(self, future: Array) -> Array:
+        """[level, context]: the channel's mean of the best reward plus `future` [level, context, action]."""
+        best = (self._earnings + future.T.copy()[:, None]).max(axis=0)
+        return np.einsum("cxe,xc->ex", best, self.channel_laws)
 
     def metrics(self, flow: Array) -> dict[str, float]:
         """From the long-run law of [level, context, action]."""

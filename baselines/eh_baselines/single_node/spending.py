@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from eh_baselines.errors import NotApplicableError, check_size
-from eh_baselines.single_node.problem import MAX_TABLE_ENTRIES, Problem
+from eh_baselines.single_node.problem import MAX_TABLE_ENTRIES, Problem, check_chain_size, context_count
 from eh_envs.arrays import Array
 from eh_envs.single_node.model import SingleNodeModel
 
@@ -71,6 +71,18 @@ def check_rule(model: SingleNodeModel, rule: RuleName) -> None:
         )
 
 
+def largest_draws(model: SingleNodeModel) -> Array:
+    """For each gauge reading, the largest draw that its interval could pay."""
+    return np.minimum(np.append(model.interval_starts[1:] - 1, model.capacity), model.max_draw)
+
+
+def check_spending(model: SingleNodeModel) -> None:
+    check_chain_size(model)
+    tables = len(np.unique(largest_draws(model))) * (model.max_draw + model.activation_cost + 2) * context_count(model)
+    entries = tables * model.rewards.size
+    check_size("entries in the spending tables", entries, MAX_TABLE_ENTRIES, "use a smaller max_draw")
+
+
 class Spending:
     """The tables among which the paper's searches choose, for each gauge reading and context.
 
@@ -81,12 +93,10 @@ class Spending:
     def __init__(self, problem: Problem, rule: RuleName) -> None:
         model = problem.model
         check_rule(model, rule)
+        check_spending(model)
         self._problem, self._rule = problem, rule
         self.balanced = model.max_draw + model.activation_cost + 1
-        caps = np.minimum(np.append(model.interval_starts[1:] - 1, model.capacity), model.max_draw)
-        self._caps, self._cap_of_reading = np.unique(caps, return_inverse=True)
-        entries = len(self._caps) * (self.balanced + 1) * problem.contexts * model.rewards.size
-        check_size("entries in the spending tables", entries, MAX_TABLE_ENTRIES, "use a smaller max_draw")
+        self._caps, self._cap_of_reading = np.unique(largest_draws(model), return_inverse=True)
         # [cap, choice, context, channel level, action]
         self._tables = np.stack([self._tables_of(int(cap)) for cap in self._caps])
         self._summaries = problem.summarize(self._tables)

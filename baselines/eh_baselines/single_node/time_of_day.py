@@ -25,7 +25,7 @@ MAX_WORK = 2e12
 # A day of more slots is planned as if it had this many.
 _MAX_DAY_SLOTS = 1440
 _MAX_LEAD_SLOTS = 5000
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-5
 # An outage that the filter had ruled out still shows that the battery was emptied.
 _SURPRISE = 1e-7
 
@@ -65,7 +65,6 @@ def _plan(problem: Problem, day: Day, changes: Array, harvests: Array, slots: tu
     day_slots, count = slots
     periods = np.rint(np.arange(count) / day_slots * day.periods).astype(np.int64) % day.periods
     mixing = np.kron(problem.outer_chain, np.eye(problem.modes)).T
-    earned = problem.context_success.T[:, None] * problem.model.rewards.T[:, :, None, None]
     laws = harvests.sum(axis=2)
     arrivals = np.minimum(np.arange(laws.shape[-1])[:, None] + np.arange(problem.levels), problem.levels - 1)
     values = np.zeros((day.kinds, problem.levels, problem.contexts))
@@ -75,7 +74,7 @@ def _plan(problem: Problem, day: Day, changes: Array, harvests: Array, slots: tu
         harvested = np.einsum("wq,wqex->wex", laws[period], values[:, arrivals] @ mixing)
         for weather, left_values in enumerate(np.tensordot(changes[period], harvested, 1)):
             future = problem.after_action(left_values - harvested[0, 0, 0])
-            values[weather] = np.einsum("cxe,xc->ex", (earned + future.T[:, None]).max(axis=0), problem.channel_laws)
+            values[weather] = problem.best_worth(future)
             if slot < len(first_day):
                 futures[period, weather] += future / np.count_nonzero(first_day == period)
     return futures.transpose(0, 3, 1, 2, 4).reshape(day.periods * problem.contexts, -1, problem.actions)
@@ -162,11 +161,12 @@ class TimeOfDayPolicy(Policy[SingleNodeModel]):
             beliefs = _predict(state[0], drops, seen.outage, *laws)
         beliefs[starts] = self._prior
         beliefs += filtering.DOUBT
-        beliefs *= self._likelihood[seen.reading, None]
-        beliefs /= np.maximum(beliefs.sum(axis=(1, 2), keepdims=True), 1e-30)
+        marginals, likelihood = beliefs.sum(axis=1), self._likelihood[seen.reading]
+        likelihood /= np.maximum((marginals * likelihood).sum(axis=1, keepdims=True), 1e-30)
+        beliefs *= likelihood[:, None]
         contexts = channel_states * self._modes + modes
         future = _means(beliefs.reshape(len(rows), -1), self._futures, periods * len(self._success) + contexts)
-        worth = _means(beliefs.sum(axis=1), self._success, contexts) * model.rewards[seen.channel] + future
+        worth = _means(marginals * likelihood, self._success, contexts) * model.rewards[seen.channel] + future
         return model.action_of_index(worth.argmax(axis=1)), (beliefs, modes, periods)
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from eh_baselines import NotApplicableError, bound, solve
+from eh_baselines import NotApplicableError, TooLargeError, available, bound, solve
 from eh_baselines.scoring import score_policy
+from eh_baselines.single_node import local_search
 from eh_envs import make_model
 from eh_envs.traces import Trace
 from support.plain_simulation import assert_agrees, played_value
@@ -62,7 +63,7 @@ def test_a_policy_that_uses_its_last_draw_is_scored_exactly():
 
 def test_the_clairvoyant_bound_spreads_a_known_burst_evenly():
     trace = Trace(values=[12.0, 0, 0, 0] * 8, in_quanta=True, slot_seconds=1.0)
-    model = make_model(TASK, trace=trace, channel_gains=[1.0], capacity=12, max_draw=12)
+    model = make_model(TASK, trace=trace, trace_part="train", channel_gains=[1.0], capacity=12, max_draw=12)
     assert bound("clairvoyant", model) == pytest.approx(np.log2(1 + 3) / 2, abs=1e-8)
 
 
@@ -77,3 +78,29 @@ def test_the_clairvoyant_bound_spreads_a_known_burst_evenly():
 def test_a_solver_that_does_not_apply_says_why(name, parameters, options, words):
     with pytest.raises(NotApplicableError, match=words):
         solve(name, make_model(TASK, **parameters), **options)
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"harvest": "correlated", "soc_error": 0.1},
+        {"activation_cost": 2, "leakage": (0.7, 0.3), "soc_intervals": 3},
+        {"harvest": "constant", "channel_levels": 1, "reward": "linear"},
+    ],
+)
+def test_local_search_finds_what_evaluating_every_candidate_finds(parameters, monkeypatch):
+    model = make_model(TASK, capacity=24, mean_harvest=3.0, max_draw=10, **parameters)
+    screened = solve("local-search", model)
+    monkeypatch.setattr(local_search, "_MAX_SCREENED_LEVELS", 0)
+    plain = solve("local-search", model)
+    assert (screened.value, screened.details) == (plain.value, plain.details)
+
+
+def test_spending_tables_that_do_not_fit_are_not_offered():
+    model = make_model(TASK, capacity=10, max_draw=2500)
+    offered = {entry.name for entry in available(model)}
+    assert "random" in offered
+    for name in ("balanced", "local-search", "exhaustive", "memoryless"):
+        assert name not in offered
+        with pytest.raises(TooLargeError, match="spending tables"):
+            solve(name, model)
