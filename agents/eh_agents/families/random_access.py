@@ -19,6 +19,8 @@ _SETTINGS: Tuning = {
 _SCARCE: Tuning = {"all": {"gamma": 0.999}}
 # Many nodes that each harvest rarely: a battery changes slowly, so the critic needs longer.
 _CROWDED: Tuning = {"ppo": {"steps": 6_000_000, "n_steps": 32, "batch_size": 4000, "gae_lambda": 0.8, "warm_up": 0.1}}
+# With energy to spare, what limits the result is the samples' noise, and more passes over them do not help.
+_PLENTIFUL: Tuning = {"ppo": {"n_epochs": 2}}
 # A rollout spans a day of hourly slots, so that saving for the night is credited.
 _TRACE: Tuning = {
     "ppo": {"steps": 4_000_000, "rows": 500, "n_steps": 24, "gae_lambda": 0.9, "gamma": 0.995, "warm_up": 0.05}
@@ -31,7 +33,7 @@ def _settings(model: RandomAccessModel) -> list[Tuning]:
         return [_SETTINGS, _TRACE]
     if model.nodes * rate < 0.5:
         return [_SETTINGS, _SCARCE]
-    return [_SETTINGS, _CROWDED] if rate <= 0.02 else [_SETTINGS]
+    return [_SETTINGS, _CROWDED if rate <= 0.02 else _PLENTIFUL]
 
 
 def _source(model: RandomAccessModel) -> Source:

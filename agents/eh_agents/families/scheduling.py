@@ -13,6 +13,12 @@ _SETTINGS: Tuning = {
     # A young policy starves some nodes, and its chain is then too long to score at every point.
     "curve": {"method": "simulate", "slots": 400},
 }
+# One choice among a few nodes is learned early.
+_SMALL: Tuning = {"ppo": {"steps": 200_000}}
+
+
+def _settings(model: Any) -> list[Tuning]:
+    return [_SETTINGS, _SMALL] if model.channels == 1 and model.nodes <= 3 else [_SETTINGS]
 
 
 def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
@@ -23,4 +29,4 @@ def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
     return Portrait("slots since last scheduled", "chance of being scheduled", lines)
 
 
-FAMILY = Family(head="per-node", settings=lambda model: [_SETTINGS], portrait=_portrait)
+FAMILY = Family(head="per-node", settings=_settings, portrait=_portrait)

@@ -14,6 +14,8 @@ _SETTINGS: Tuning = {
     "dqn": {"n_steps": 12, "buffer_size": 100_000},
     "sac": {"n_steps": 12},
 }
+# A gauge on a battery that holds several harvests: the curve is flat well before this.
+_ROOMY: Tuning = {"ppo": {"steps": 1_000_000}}
 # Each scenario wants its own draws, which a narrow start never tries.
 _SCENARIOS: Tuning = {
     "ppo": {"steps": 3_000_000, "hidden": [64, 64], "spread": 0.45, "gae_lambda": 0.97, "learning_rate": 1.5e-3}
@@ -21,7 +23,10 @@ _SCENARIOS: Tuning = {
 
 
 def _settings(model: SingleNodeModel) -> list[Tuning]:
-    return [_SETTINGS, _SCENARIOS] if len(model.scenario_matrix) > 1 else [_SETTINGS]
+    if len(model.scenario_matrix) > 1:
+        return [_SETTINGS, _SCENARIOS]
+    roomy = len(model.interval_starts) > 1 and model.capacity >= 5 * model.harvest_rate
+    return [_SETTINGS, _ROOMY] if roomy else [_SETTINGS]
 
 
 def _source(model: SingleNodeModel) -> Source:

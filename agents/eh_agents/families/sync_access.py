@@ -8,6 +8,8 @@ _SETTINGS: Tuning = {
     "ppo": {"learning_rate": 1.5e-3},
     "dqn": {"gamma": 0.99, "exploration_initial_eps": 0.5},
 }
+# Two nodes with energy to spare find their turns early.
+_PAIR: Tuning = {"ppo": {"n_epochs": 2, "learning_rate": 2e-3}}
 # An exact score tabulates every age of every SYNC state, which is too dear for every point.
 _CONTINUING: Tuning = {"curve": {"method": "simulate", "slots": 400}}
 
@@ -20,7 +22,10 @@ def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
 
 
 def _settings(model: Any) -> list[Tuning]:
-    return [_SETTINGS] if model.episodic else [_SETTINGS, _CONTINUING]
+    if model.episodic:
+        return [_SETTINGS]
+    pair = model.nodes <= 2 and model.harvest_probs.min() >= 0.3
+    return [_SETTINGS, _CONTINUING, _PAIR] if pair else [_SETTINGS, _CONTINUING]
 
 
 FAMILY = Family(head="turns", settings=_settings, portrait=_portrait)
