@@ -1,12 +1,14 @@
 """The environments' speed against Gymnasium's CartPole and MPE2's simple_spread, measured in turn.
 
-Each ratio is the median over rounds in which both sides run, so a drifting machine affects both alike.
+Each ratio is the median over short rounds in which both sides run, in CPU time, so a drifting or busy machine
+affects both alike.
 """
 
 import itertools
 import statistics
 import subprocess
 import sys
+import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +21,7 @@ import eh_agents
 import eh_envs
 from machine import hardware, print_table, seconds
 
-ROUNDS = 15
+ROUNDS = 41
 # A function that takes one step, and how many node-steps that is.
 Stepper = tuple[Callable[[], object], int]
 
@@ -58,9 +60,16 @@ def parallel(env: Any) -> Stepper:
     return step, len(env.agents)
 
 
-def rate(stepper: Stepper, duration: float = 0.04) -> float:
+def cpu_seconds(step: Callable[[], object], calls: int) -> float:
+    start = time.process_time()
+    for _ in range(calls):
+        step()
+    return max(time.process_time() - start, 1e-6) / calls
+
+
+def rate(stepper: Stepper, duration: float = 0.015) -> float:
     step, size = stepper
-    return size / seconds(step, max(2, int(duration / seconds(step, 3))))
+    return size / cpu_seconds(step, max(2, int(duration / cpu_seconds(step, 10))))
 
 
 def race(name: str, ours: Stepper, peer: Stepper) -> list[str]:
@@ -68,6 +77,10 @@ def race(name: str, ours: Stepper, peer: Stepper) -> list[str]:
     rounds = [(rate(ours), rate(peer)) for _ in range(ROUNDS)]
     medians = [f"{statistics.median(side) / 1e6:.3g} M" for side in zip(*rounds, strict=True)]
     return [name, *medians, f"{statistics.median(own / other for own, other in rounds):.1f}×"]
+
+
+def default_tasks() -> list[str]:
+    return [task for family in eh_envs.registry.families() if (task := f"EH/{family}-v0") in eh_envs.tasks()]
 
 
 def against_peers() -> None:
@@ -95,8 +108,8 @@ def cost(task: str, worlds: int, **parameters: Any) -> str:
 
 def scaling() -> None:
     rows = []
-    for family in eh_envs.registry.families():
-        task = f"EH/{family}-v0"
+    for task in default_tasks():
+        family = eh_envs.make_model(task).family
         by_nodes = [cost(task, 64, nodes=nodes) if family != "SingleNode" else "" for nodes in (100, 1000)]
         rows.append([family, *(cost(task, worlds) for worlds in (1000, 10_000, 100_000)), *by_nodes])
     print_table(["A node-step", "1,000 worlds", "10,000", "100,000", "100 nodes, 64 worlds", "1,000 nodes"], rows)
@@ -126,7 +139,7 @@ def start_up(task: str) -> float:
 
 
 def overheads() -> None:
-    tasks = [f"EH/{family}-v0" for family in eh_envs.registry.families()]
+    tasks = default_tasks()
     rows = [[f"`{task}`", f"{start_up(task):.2f} s", f"{share_of_training(task):.1%}"] for task in tasks]
     print_table(["Task", "Python's start to the first step", "Share of PPO's time"], rows)
 

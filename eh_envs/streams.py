@@ -10,6 +10,7 @@ import numpy as np
 
 from eh_envs.arrays import Array, Records
 from eh_envs.compiling import inlined, jit
+from eh_envs.masks import sign_mask
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 STREAM_FIELDS = [("episode_key", np.uint64), ("stream", np.uint64)]
@@ -66,8 +67,7 @@ def begin_episode(world: Records) -> None:
 @inlined
 def _pick(cell: int, scaled: int) -> int:
     alias = cell & 0xFFFFFF
-    # A mask, since a branch on a coin toss would be mispredicted half the time.
-    return alias ^ ((alias ^ (scaled >> 32)) & (((scaled & 0xFFFFFFFF) - (cell >> 24)) >> 63))
+    return alias ^ ((alias ^ (scaled >> 32)) & sign_mask((scaled & 0xFFFFFFFF) - (cell >> 24)))
 
 
 @inlined
@@ -81,7 +81,8 @@ def sample(laws: Array, row: int, outcomes: int, bits: int) -> int:
 def sample_cells(cells: Array, first: int, outcomes: int, bits: int) -> int:
     """As `sample`, from `alias_cells`."""
     scaled = bits * outcomes
-    return _pick(cells[np.uint64(first + (scaled >> 32))], scaled)
+    cell = np.uint64(first + (scaled >> 32)) * np.uint64(3)
+    return np.int64(cells[cell + np.uint64(1) + np.uint64(np.uint32(scaled) < cells[cell])])  # type: ignore[return-value]
 
 
 def threshold(probability: float | Array) -> Array:
@@ -113,8 +114,13 @@ def alias_table(laws: list[Array]) -> Array:
 
 
 def alias_cells(chances: Array, starts: Array) -> Array:
-    """As `alias_table`, for laws of very different lengths that lie end to end."""
+    """As `alias_table`, for laws of very different lengths that lie end to end.
+
+    A cell is three numbers, which are quicker to read than packed bits: its threshold, its alias and its own outcome.
+    """
     cells = np.zeros(len(chances), np.int64)
     for first, end in itertools.pairwise(starts.tolist()):
         _fill_alias_row(chances[first:end].copy(), cells[first:end])
-    return cells
+    own = np.arange(len(cells)) - np.repeat(starts[:-1], np.diff(starts))
+    certain = cells >> 24 >= _HALF_WORD  # a threshold that 32 bits cannot hold
+    return np.column_stack([cells >> 24, np.where(certain, own, cells & 0xFFFFFF), own]).astype(np.uint32).ravel()

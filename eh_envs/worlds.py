@@ -5,10 +5,11 @@ import math
 import numbers
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, ClassVar, Generic, TypeVar
 
+import numba
 import numpy as np
 from gymnasium import spaces
 
@@ -37,6 +38,13 @@ def settings_record(**fields: float) -> Records:
     """Scalars for a kernel, which reads them by name. One array is cheaper to pass than many numbers."""
     layout = [(name, np.float64 if isinstance(x, float) else np.int64) for name, x in fields.items()]
     return np.array([tuple(fields.values())], layout)
+
+
+def _laid_out(records: Records, layout: np.dtype[Any]) -> Records:
+    copy = np.zeros(records.shape, layout)
+    for name in records.dtype.names:
+        copy[name] = records[name]
+    return copy
 
 
 class Worlds(ABC, Generic[ModelType]):
@@ -85,7 +93,7 @@ class Worlds(ABC, Generic[ModelType]):
         return FAMILIES[self.model.family].scene(self.model, self.state[world], self.nodes[world])
 
     def terminated(self) -> Array:
-        return np.zeros(self.count, np.bool_)
+        return self._nobody.copy()
 
     def packet_worth(self) -> Array:
         """What each node that sent in the last slot would have earned alone. Multi-agent families only."""
@@ -99,6 +107,8 @@ class Worlds(ABC, Generic[ModelType]):
         self.advance_into = functools.partial(self.kernel.advance, *self._arguments)
         self.info_views = [(name, self.state[name]) for name in self.state_info]
         self.info_views += [(name, self.nodes[name]) for name in self.node_info]
+        self._advance_unchecked: Callable[..., Any] | None = None
+        self._nobody = np.zeros(self.count, np.bool_)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("model", "count", "observation_shape", "state", "nodes")}
@@ -106,8 +116,8 @@ class Worlds(ABC, Generic[ModelType]):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)
         # Copies, since an array that came out of a pickle may be read-only.
-        self.state = self.state.astype(self.kernel.WORLD)
-        self.nodes = self.nodes.astype(self.kernel.NODE)
+        self.state = _laid_out(self.state, self.kernel.WORLD)
+        self.nodes = _laid_out(self.nodes, self.kernel.NODE)
         self._bind()
 
     def seed(self, rows: Array | slice, seeds: Sequence[int] | Array) -> None:
@@ -140,6 +150,12 @@ class Worlds(ABC, Generic[ModelType]):
         self.kernel.observe(*self._arguments, observations)
         return observations
 
+    def reopen(self, rows: Array, observations: Array, rewards: Array) -> None:
+        """Restart these worlds in place of the slot that gave these results."""
+        self.restart(rows)
+        self.kernel.observe(*self._arguments, observations)
+        rewards[rows] = 0.0
+
     def blank_records(self, count: int) -> tuple[Records, Records]:
         """The state and nodes of made-up worlds, to be filled in for `observations_of`."""
         return np.zeros(count, self.kernel.WORLD), np.zeros((count, self._node_records()), self.kernel.NODE)
@@ -153,11 +169,19 @@ class Worlds(ABC, Generic[ModelType]):
     def advance(self, actions: Any) -> tuple[Array, Array]:
         """Play one slot in every world. Returns fresh observations and rewards."""
         observations, rewards = np.empty(self.observation_shape, np.float32), np.empty(self.count)
-        if not self.advance_into(self.kernel_actions(actions), observations, rewards):
+        if not (self._advance_unchecked or self._first_advance)(self.kernel_actions(actions), observations, rewards):
             inside = self.rounded_inside(self.kernel_actions(actions))
             if not self.advance_into(inside, observations, rewards):
                 raise self.action_error(actions)
         return observations, rewards
+
+    def _first_advance(self, *arrays: Array) -> Any:
+        """`advance` always passes the same types, so numba need not find them out at every call."""
+        step = self.kernel.advance
+        if numba.extending.is_jitted(step):
+            step = step.compile(tuple(map(numba.typeof, (*self._arguments, *arrays))))
+        self._advance_unchecked = functools.partial(step, *self._arguments)
+        return self._advance_unchecked(*arrays)
 
     def rounded_inside(self, actions: Array) -> Array:
         """Box actions that only rounding has put outside, moved to the edge. Any other is an error."""
@@ -171,11 +195,11 @@ class Worlds(ABC, Generic[ModelType]):
             array = np.asarray(actions)
         except ValueError:
             raise ValueError(f"action {reprlib.repr(actions)} is ragged") from None
-        # A lone node's own action will do for the controller's, which no policy can tell from it.
-        if self.model.multi_agent and (*array.shape, 1) == self._action_shape:
-            array = array[:, None]
         if array.shape != self._action_shape:
-            raise ValueError(f"actions have shape {array.shape}; {self.action_space} needs {self._action_shape}")
+            # A lone node's own action will do for the controller's, which no policy can tell from it.
+            if not self.model.multi_agent or (*array.shape, 1) != self._action_shape:
+                raise ValueError(f"actions have shape {array.shape}; {self.action_space} needs {self._action_shape}")
+            array = array[:, None]
         if array.dtype != self._action_type:
             if array.dtype.kind not in ("fiu" if self._action_type.kind == "f" else "iub"):
                 raise TypeError(f"actions of type {array.dtype} are not in {self.action_space}")
@@ -195,6 +219,10 @@ class Worlds(ABC, Generic[ModelType]):
 
     def info(self) -> dict[str, Array]:
         return {name: view.copy() for name, view in self.info_views}
+
+    def slot_info(self) -> dict[str, Array]:
+        """`info`, for a caller who has done nothing since `advance`."""
+        return self.info()
 
     def world_info(self, world: int) -> dict[str, Any]:
         return {name: view.item(world) if view.ndim == 1 else view[world].copy() for name, view in self.info_views}

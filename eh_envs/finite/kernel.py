@@ -1,31 +1,39 @@
 """One slot of any finite model: draw each of the state's lucks, and look the triple up.
 
 Each draw has its own random bits in every slot, so two policies meet the same luck wherever a draw's law is the same.
-`draws` is [kind, draw, (first alias cell, outcomes)], padded to an even number of draws. `nodes` has
-one record a state variable, for the info.
+`draws` has a record for each random word, which serves two draws, and each kind of state. `nodes` has one record a
+state variable, for the info.
 """
 
 import numpy as np
 
 from eh_envs.arrays import Array, Records
-from eh_envs.compiling import inlined, lean
+from eh_envs.compiling import lean
 from eh_envs.streams import STREAM_FIELDS, begin_episode, below, pair, reserve, sample_cells
 
 WORLD = np.dtype([*STREAM_FIELDS, ("state", np.int32), ("action", np.int32), ("reward", np.float64)], align=True)
 NODE = np.dtype([("value", np.int64)])
-STATE = np.dtype([("first", np.int64), ("outcomes", np.int32), ("kind", np.int32)], align=True)
+STATE = np.dtype([("first", np.int64), ("outcomes", np.int32), ("kind", np.uint32)], align=True)
+# Each draw's first alias cell and its number of outcomes.
+WORD = np.dtype([(name, np.int64) for name in ("first", "outcomes", "other_first", "other_outcomes")])
 
 
-@inlined
-def _draw(cells: Array, draws: Array, kind: np.uint64, draw: int, bits: int) -> int:
-    return sample_cells(cells, draws[kind, draw, 0], draws[kind, draw, 1], bits)
+@lean
+def _copy_rows(table: Array, state: Records, into: Array) -> None:
+    """Three columns a pass, since a short inner loop would cost more than its work."""
+    last = table.shape[1] - 1
+    for column in range(0, last + 1, 3):
+        left, middle, right = np.uint64(column), np.uint64(min(column + 1, last)), np.uint64(min(column + 2, last))
+        for row in range(len(state)):
+            here = table[np.uint32(state[row].state)]
+            into[row, left], into[row, middle], into[row, right] = here[left], here[middle], here[right]
 
 
 @lean
 def observe(
     constants: Records,
     states: Records,
-    draws: Array,
+    draws: Records,
     cells: Array,
     targets: Array,
     payoffs: Array,
@@ -35,19 +43,15 @@ def observe(
     nodes: Records,
     observations: Array,
 ) -> None:
-    for column in range(rows.shape[1]):
-        for row in range(len(state)):
-            observations[row, column] = rows[np.uint32(state[row].state), column]
-    for column in range(values.shape[1]):
-        for row in range(len(state)):
-            nodes[row, column].value = values[np.uint32(state[row].state), column]
+    _copy_rows(rows, state, observations)
+    _copy_rows(values, state, nodes.view(np.int64))
 
 
 @lean
 def restart(
     constants: Records,
     states: Records,
-    draws: Array,
+    draws: Records,
     cells: Array,
     targets: Array,
     payoffs: Array,
@@ -71,7 +75,7 @@ def restart(
 def advance(
     constants: Records,
     states: Records,
-    draws: Array,
+    draws: Records,
     cells: Array,
     targets: Array,
     payoffs: Array,
@@ -83,23 +87,30 @@ def advance(
     observations: Array,
     rewards: Array,
 ) -> bool:
-    choices, words = np.uint64(constants[0].actions), draws.shape[1] // 2
+    choices, words, pairs = np.uint64(constants[0].actions), (constants[0].draws + 1) // 2, constants[0].draws // 2
     valid: bool | np.bool_ = True
     for row in range(len(state)):
         valid &= np.uint64(actions[row]) < choices
     if not valid:
         return False
 
+    # A pass for each word, which is quicker than a short inner loop. `world.action` gathers the outcome's number.
+    for word in range(words):
+        own, earlier = draws[word], word > 0
+        for row in range(len(state)):
+            world = state[row]
+            draw, (one, other) = own[states[np.uint32(world.state)].kind], pair(world.stream, word)
+            outcome = world.action * earlier * draw.outcomes + sample_cells(cells, draw.first, draw.outcomes, one)
+            if word < pairs:
+                outcome *= draw.other_outcomes
+                outcome += sample_cells(cells, draw.other_first, draw.other_outcomes, other)
+            world.action = outcome
     for row in range(len(state)):
-        world = state[row]
-        here, first, outcome = states[np.uint32(world.state)], reserve(world, words), 0
-        kind = np.uint64(here.kind)
-        for word in range(words):
-            one, other = pair(first, word)
-            outcome = outcome * draws[kind, 2 * word, 1] + _draw(cells, draws, kind, 2 * word, one)
-            outcome = outcome * draws[kind, 2 * word + 1, 1] + _draw(cells, draws, kind, 2 * word + 1, other)
-        triple = np.uint64(here.first + actions[row] * here.outcomes + outcome)
-        world.state, world.action = targets[triple], actions[row]
+        world, action = state[row], actions[row]
+        here = states[np.uint32(world.state)]
+        reserve(world, words)
+        triple = np.uint64(here.first + action * here.outcomes + world.action * (words > 0))
+        world.state, world.action = targets[triple], action
         rewards[row] = world.reward = payoffs[triple]
     observe(constants, states, draws, cells, targets, payoffs, values, rows, state, nodes, observations)
     return True

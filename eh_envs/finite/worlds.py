@@ -21,13 +21,14 @@ class FiniteWorlds(Worlds[TabledModel]):
     def _tables(self) -> tuple[Any, ...]:
         tables, starts = self.model.model_tables, len(self.model.model_tables.start)
         states = np.zeros(len(tables.states), kernel.STATE)
+        laws = np.pad(tables.kind_laws, ((0, 0), (0, tables.kind_laws.shape[1] % 2)))
         states["first"], states["kind"] = tables.first[:-1], tables.kind_of_state
         states["outcomes"] = np.diff(tables.first) // len(tables.actions)
-        laws = np.pad(tables.kind_laws, ((0, 0), (0, tables.kind_laws.shape[1] % 2)))
+        draws = np.stack([starts + tables.law_starts[laws], np.diff(tables.law_starts)[laws]], axis=-1)
         return (
-            settings_record(actions=len(tables.actions), starts=starts),
+            settings_record(actions=len(tables.actions), starts=starts, draws=tables.kind_laws.shape[1]),
             states,
-            np.stack([starts + tables.law_starts[laws], np.diff(tables.law_starts)[laws]], axis=-1),
+            draws.astype(np.int64).ravel().view(kernel.WORD).reshape(len(laws), laws.shape[1] // 2).T.copy(),
             alias_cells(np.append(tables.start, tables.law_chances), np.append(0, starts + tables.law_starts)),
             tables.targets,
             tables.rewards,

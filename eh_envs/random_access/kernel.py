@@ -1,7 +1,7 @@
 """One slot of the collision channel: send, harvest (eq. 3), then the next scenario and packets.
 
 `curves` has a record for each knot of `utility.RARITIES`. The last row of `laws` is the scenario's
-long-run law, and the others are its transitions.
+long-run law, and the others are its transitions. `scales` has each node's factor on the chance of a harvest.
 """
 
 import math
@@ -65,10 +65,17 @@ def _delivered(settings: Records, curves: Records, world: Records, rarity: float
 
 
 @lean
+def _show_all(observations: Array, row: int, column: int, width: int, count: int, value: np.float32) -> None:
+    for index in range(count):
+        observations[np.uint64(row), np.uint64(column + index * width)] = value
+
+
+@lean
 def observe(
     constants: Records,
     laws: Array,
     harvest_bits: Array,
+    scales: Array,
     curves: Records,
     replay: Records,
     state: Records,
@@ -89,15 +96,16 @@ def observe(
             observations[row, first + np.uint64(1)] = worth
     if features == 2:
         return
+    shown, width = scenarios if scenarios > 1 else 0, observations.shape[1] // nodes.shape[1]
     for row in range(len(state)):
         world = state[row]
-        for column in range(2, observations.shape[1], np.int64(features)):
-            shown = scenarios if scenarios > 1 else 0
-            for scenario in range(shown):
-                observations[row, column + scenario] = world.scenario == scenario
-            if len(replay):
-                observations[row, column + shown] = replay[world.position].day_sin
-                observations[row, column + shown + 1] = replay[world.position].day_cos
+        for scenario in range(shown):
+            _show_all(observations, row, 2 + scenario, width, nodes.shape[1], np.float32(world.scenario == scenario))
+        if len(replay):
+            _show_all(observations, row, 2 + shown, width, nodes.shape[1], replay[world.position].day_sin)
+            _show_all(observations, row, 3 + shown, width, nodes.shape[1], replay[world.position].day_cos)
+        for index in range(nodes.shape[1] if settings.scaled else 0):
+            observations[row, np.uint64((index + 1) * width - 1)] = scales[index]
 
 
 @lean
@@ -105,6 +113,7 @@ def restart(
     constants: Records,
     laws: Array,
     harvest_bits: Array,
+    scales: Array,
     curves: Records,
     replay: Records,
     state: Records,
@@ -135,6 +144,7 @@ def advance(
     constants: Records,
     laws: Array,
     harvest_bits: Array,
+    scales: Array,
     curves: Records,
     replay: Records,
     state: Records,
@@ -154,12 +164,12 @@ def advance(
     for row in range(len(state)):
         world = state[row]
         words = reserve(world, _WORLD_WORDS + count)
-        chance = replay[world.position].amount if len(replay) else harvest_bits[world.scenario]
+        chance = float(replay[world.position].amount if len(replay) else harvest_bits[world.scenario])
         senders, offered = 0, 0.0
         for index in range(count):
             node = nodes[row, index]
             luck_bits, packet_bits = pair(words, _WORLD_WORDS + index)
-            sent, harvest = actions[row, index] & (node.battery > 0), luck_bits < chance
+            sent, harvest = actions[row, index] & (node.battery > 0), luck_bits < chance * scales[index]
             senders += sent
             offered += sent * node.rarity
             charged = node.battery - sent + harvest
@@ -176,5 +186,5 @@ def advance(
         elif len(harvest_bits) > 1:
             world.scenario = sample(laws, world.scenario, len(harvest_bits), pair(words, 0)[0])
 
-    observe(constants, laws, harvest_bits, curves, replay, state, nodes, observations)
+    observe(constants, laws, harvest_bits, scales, curves, replay, state, nodes, observations)
     return True

@@ -28,13 +28,14 @@ class RandomAccessWorlds(Worlds[RandomAccessModel]):
             and model.estimate_correlation == 1
             and not np.any(model.outage_prob),
             correlation=float(model.estimate_correlation),
+            scaled=False,
             root_step=utility.ROOT_STEP,
         )
         replay = np.zeros(0, REPLAY_SLOT)
         if model.replays_trace:
             replay = model.replay.kernel_table(threshold(model.replayed_probs(model.replay)))
         laws = alias_table([*model.scenario_matrix, model.scenario_law])
-        return settings, laws, threshold(model.harvest_probs), curves, replay
+        return settings, laws, threshold(model.harvest_probs), np.ones(model.nodes), curves, replay
 
     def packet_worth(self) -> Array:
         worth = np.zeros(self.nodes.shape)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from eh_envs.arrays import Array, Records
-from eh_envs.compiling import inlined, jit
+from eh_envs.compiling import inlined, jit, lean
 from eh_envs.streams import STREAM_FIELDS, begin_episode, pair, reserve, start_level
 
 WORLD = np.dtype(STREAM_FIELDS)
@@ -14,9 +14,9 @@ NODE = np.dtype(
     ],
     align=True,
 )
-_FEATURES = 5
-# Up to here, counting each node's rank in SIMD lanes beats a selection algorithm.
-_FEW_NODES = 96
+_FEATURES, _RAW_FEATURES = 5, 2
+# Up to here, sorting in SIMD lanes, one a world, beats a selection algorithm.
+_FEW_CHANNELS = 32
 
 
 @inlined
@@ -34,40 +34,46 @@ def _move(settings: Records, node: Records, scheduled: bool, bits: int) -> None:
 
 
 @jit
-def _mark_highest(priorities: Array, count: int, chosen: Array) -> None:
-    """Ties go to the lower index."""
-    if len(priorities) <= _FEW_NODES:
-        for index in range(len(priorities)):
-            higher = 0
-            for other in range(len(priorities)):
-                higher += priorities[other] > priorities[index]
-            chosen[index] = higher < count
-        cut = np.inf
-        for index in range(len(priorities)):
-            cut = min(cut, priorities[index] if chosen[index] else np.inf)
-    else:
-        cut = np.partition(priorities, len(priorities) - count)[len(priorities) - count]
-    ties = count
-    for priority in priorities:
-        ties -= priority > cut
-    for index in range(len(priorities)):
-        tied = priorities[index] == cut
-        chosen[index] = (priorities[index] > cut) | (tied & (ties > 0))
-        ties -= tied
+def _cuts(priorities: Array, channels: int) -> Array:
+    """Each world's lowest priority that is scheduled."""
+    worlds, count = priorities.shape
+    cuts = np.empty(worlds)
+    if channels > min(_FEW_CHANNELS, 8 * worlds):
+        for row in range(worlds):
+            cuts[row] = np.partition(priorities[row], count - channels)[count - channels]
+        return cuts
+    highest = np.full((channels, worlds), -np.inf)
+    for index in range(count):
+        for row in range(worlds):
+            cuts[row] = priorities[row, index]
+        for rank in range(channels):
+            for row in range(worlds):
+                held, offered = highest[rank, row], cuts[row]
+                highest[rank, row], cuts[row] = max(held, offered), min(held, offered)
+    return highest[channels - 1]
 
 
-@jit
-def observe(constants: Records, features: Array, state: Records, nodes: Records, observations: Array) -> None:
+@inlined
+def _show(width: int, features: Array, nodes: Records, observations: Array) -> None:
     kinds_seen = len(features) - 1
-    for row in range(len(state)):
+    for row in range(len(nodes)):
         for index in range(nodes.shape[1]):
             node = nodes[row, index]
             kind, age = np.uint64(node.seen & kinds_seen), np.uint64(node.age - 1)
-            for feature in range(_FEATURES):
-                observations[row, np.uint64(index * _FEATURES + feature)] = features[kind, age, feature]
+            for feature in range(width):
+                observations[row, np.uint64(index * width + feature)] = features[kind, age, feature]
 
 
-@jit
+@lean
+def observe(constants: Records, features: Array, state: Records, nodes: Records, observations: Array) -> None:
+    # A constant width lets the compiler unroll the innermost loop.
+    if features.shape[2] == _FEATURES:
+        _show(_FEATURES, features, nodes, observations)
+    else:
+        _show(_RAW_FEATURES, features, nodes, observations)
+
+
+@lean
 def restart(constants: Records, features: Array, state: Records, nodes: Records, rows: Array, levels: Array) -> None:
     """Every node has just been scheduled, from a stationary source, and was left with its initial level."""
     settings = constants[0]
@@ -93,7 +99,7 @@ def advance(
     observations: Array,
     rewards: Array,
 ) -> bool:
-    """`actions` holds a node for each world, or a row of priorities."""
+    """`actions` holds a node for each world, or a row of priorities, whose ties go to the lower index."""
     settings, count = constants[0], nodes.shape[1]
     valid = True
     for action in actions.reshape(-1):
@@ -101,15 +107,23 @@ def advance(
     if not valid:
         return False
 
-    chosen = np.empty(count, np.bool_)
+    if actions.ndim == 2:
+        cuts = _cuts(actions, settings.channels)
     for row in range(len(state)):
         words = reserve(state[row], count)
         if actions.ndim == 2:
-            _mark_highest(actions[row], settings.channels, chosen)
+            cut, ties = cuts[row], settings.channels
+            for index in range(count):
+                ties -= actions[row, index] > cut
         total = 0
         for index in range(count):
             node = nodes[row, index]
-            scheduled = actions[row] == index if actions.ndim == 1 else chosen[index]
+            if actions.ndim == 1:
+                scheduled = actions[row] == index
+            else:
+                tied = actions[row, index] == cut
+                scheduled = (actions[row, index] > cut) | (tied & (ties > 0))
+                ties -= tied
             node.delivered = node.battery * scheduled
             node.battery -= node.delivered
             total += node.delivered

@@ -1,13 +1,15 @@
 """One slot of the single node: draw, then harvest, then clip (eq. 30).
 
 `laws` stacks alias tables in the order of the `*_row` settings. `beliefs` has one record a scenario
-where the scenario is hidden, and none otherwise.
+where the scenario is hidden, and none otherwise. `advance` also leaves each world's battery, harvest and waste
+in the rows of `tallies`, from which they are quick to copy.
 """
 
 import numpy as np
 
 from eh_envs.arrays import Array, Records
 from eh_envs.compiling import inlined, lean
+from eh_envs.masks import least, sign_mask
 from eh_envs.streams import STREAM_FIELDS, begin_episode, below, pair, reserve, sample, start_level
 
 WORLD = np.dtype(
@@ -25,20 +27,27 @@ _MAIN_WORD, _CHAIN_WORD, _LEAK_WORD, _WORDS = 0, 1, 2, 4
 
 
 @lean
-def _move_chains(settings: Records, laws: Array, replay: Records, state: Records) -> None:
-    scenario_row, scenarios = settings.scenario_row, settings.scenarios
+def _move_chains(settings: Records, laws: Array, replay: Records, state: Records, observations: Array) -> None:
+    """It shows the scenario and the time of day too, in observations that are cleared."""
+    scenario_row, scenarios, shown = settings.scenario_row, settings.scenarios, settings.shows_scenario
     channel_state_row, channel_states = settings.channel_state_row, settings.channel_states
-    for row in range(len(state)):
+    first, clock = np.uint64(settings.scenario_column), np.uint64(observations.shape[1] - 2)
+    for row in range(len(state) if channel_states > 1 else 0):
         world = state[row]
-        scenario_bits, state_bits = pair(world.stream, _CHAIN_WORD)
-        if channel_states > 1:
-            world.channel_state = sample(laws, channel_state_row + world.channel_state, channel_states, state_bits)
+        bits = pair(world.stream, _CHAIN_WORD)[1]
+        world.channel_state = sample(laws, channel_state_row + world.channel_state, channel_states, bits)
+    for row in range(len(state) if scenarios > 1 or len(replay) else 0):
+        world, seen = state[row], observations[row]
         if len(replay):
-            slot = replay[np.uint32(world.position)]
-            world.harvest, world.scenario = slot.amount, slot.scenario
-            world.position = world.position + 1 if world.position + 1 < len(replay) else 0
+            slot, following = replay[np.uint32(world.position)], world.position + 1
+            position, scenario = np.uint32(following if following < len(replay) else 0), slot.scenario
+            world.position, world.harvest = position, slot.amount
+            seen[clock], seen[clock + np.uint64(1)] = replay[position].day_sin, replay[position].day_cos
         else:
-            world.scenario = sample(laws, scenario_row + world.scenario, scenarios, scenario_bits)
+            scenario = sample(laws, scenario_row + world.scenario, scenarios, pair(world.stream, _CHAIN_WORD)[0])
+        world.scenario = scenario
+        if shown:
+            seen[first + np.uint64(scenario)] = 1
 
 
 @lean
@@ -78,6 +87,27 @@ def _filter_scenario(sources: Array, beliefs: Records, row: int, harvest: int) -
 
 
 @lean
+def _clear(observations: Array) -> None:
+    """`fill` would go row by row."""
+    for index in range(observations.size):
+        observations.flat[index] = 0
+
+
+@lean
+def _observe_extras(settings: Records, state: Records, beliefs: Records, observations: Array) -> None:
+    """The entries that few tasks have. Those of a one-hot variable are already 0."""
+    draw_scale, first = 1.0 / settings.max_draw, np.uint64(settings.scenario_column)
+    for row in range(len(state) if settings.exact else 0):
+        observations[row, 4] = min(state[row].reading * draw_scale, 1.0)
+    for scenario in range(beliefs.shape[1] if settings.scenarios > 1 else 0):
+        for row in range(len(state)):
+            observations[row, first + np.uint64(scenario)] = beliefs[row, scenario].belief
+    first += np.uint64(settings.scenarios if settings.scenarios > 1 else 0)
+    for row in range(len(state) if settings.channel_states > 1 else 0):
+        observations[row, first + np.uint64(state[row].channel_state)] = 1
+
+
+@lean
 def observe(
     constants: Records,
     laws: Array,
@@ -85,6 +115,7 @@ def observe(
     intervals: Array,
     sources: Array,
     replay: Records,
+    tallies: Array,
     state: Records,
     beliefs: Records,
     observations: Array,
@@ -92,31 +123,19 @@ def observe(
     """The last column of `channels` is the level's observation; the others are its rewards."""
     settings = constants[0]
     soc_scale, draw_scale = 1.0 / max(settings.intervals - 1, 1), 1.0 / settings.max_draw
-    gain_column = np.uint64(settings.actions)
+    _clear(observations)
     for row in range(len(state)):
         world = state[row]
         observations[row, 0] = world.reading * soc_scale
-        observations[row, 1] = channels[np.uint32(world.channel), gain_column]
+        observations[row, 1] = channels[world.channel, settings.actions]
         observations[row, 2] = world.draw * draw_scale
         observations[row, 3] = world.outage
-    column = 4
-    if settings.exact:
-        for row in range(len(state)):
-            observations[row, 4] = min(state[row].reading * draw_scale, 1.0)
-        column += 1
-    for scenario in range(settings.scenarios if settings.scenarios > 1 else 0):
-        for row in range(len(state)):
-            known = beliefs[row, scenario].belief if beliefs.shape[1] else state[row].scenario == scenario
-            observations[row, np.uint64(column)] = known
-        column += 1
-    for channel_state in range(settings.channel_states if settings.channel_states > 1 else 0):
-        for row in range(len(state)):
-            observations[row, np.uint64(column)] = state[row].channel_state == channel_state
-        column += 1
-    for row in range(len(state) if len(replay) else 0):
-        slot = replay[np.uint32(state[row].position)]
-        observations[row, np.uint64(column)] = slot.day_sin
-        observations[row, np.uint64(column + 1)] = slot.day_cos
+        if settings.shows_scenario:
+            observations[row, settings.scenario_column + world.scenario] = 1
+        if len(replay):
+            observations[row, -2] = replay[world.position].day_sin
+            observations[row, -1] = replay[world.position].day_cos
+    _observe_extras(settings, state, beliefs, observations)
 
 
 @lean
@@ -127,6 +146,7 @@ def restart(
     intervals: Array,
     sources: Array,
     replay: Records,
+    tallies: Array,
     state: Records,
     beliefs: Records,
     rows: Array,
@@ -162,6 +182,7 @@ def advance(
     intervals: Array,
     sources: Array,
     replay: Records,
+    tallies: Array,
     state: Records,
     beliefs: Records,
     actions: Array,
@@ -173,6 +194,7 @@ def advance(
     capacity, skipped_draws, choices = settings.capacity, settings.min_draw - 1, np.uint64(settings.actions)
     channel_row, levels, harvests = settings.channel_row, len(channels), settings.harvests
     replaying = len(replay) > 0
+    soc_scale, draw_scale = 1.0 / max(settings.intervals - 1, 1), 1.0 / settings.max_draw
     valid: bool | np.bool_ = True
     for row in range(len(state)):
         valid &= np.uint64(actions[row]) < choices
@@ -180,31 +202,35 @@ def advance(
         return False
 
     # What the paper's main model lacks has passes of its own, which keeps the main loop in registers.
-    if settings.scenarios > 1 or settings.channel_states > 1 or replaying:
-        _move_chains(settings, laws, replay, state)
+    if observations.shape[1] > 4:
+        _clear(observations)
+        _move_chains(settings, laws, replay, state, observations)
     if settings.leaks > 1 or settings.activation_cost:
         _pay_overheads(settings, laws, state, actions)
 
     for row in range(len(state)):
-        world, action = state[row], actions[row]
+        world, action, seen = state[row], actions[row], observations[row]
         harvest_bits, channel_bits = pair(reserve(world, _WORDS), _MAIN_WORD)
         harvest = world.harvest if replaying else sample(laws, world.scenario, harvests, harvest_bits)
-        draw = action + skipped_draws * (action > 0)
-        left = world.battery - draw
-        short = left >> 63  # all ones in an outage; masks keep this loop free of branches
+        channel = sample(laws, channel_row + world.channel_state, levels, channel_bits)
+        draw, stored = action + (skipped_draws & sign_mask(-action)), world.battery
+        left = stored - draw
+        short = sign_mask(left)  # in an outage
         charged = (left & ~short) + harvest
-        battery = min(charged, capacity)
+        battery = least(charged, capacity)
+        wasted, reading = charged - battery + (stored & short), intervals[np.uint64(battery)]
         rewards[row] = channels[np.uint32(world.channel), np.uint64(action & ~short)]
-        world.wasted = charged - battery + (world.battery & short)
-        world.battery, world.harvest, world.draw, world.outage = battery, harvest, draw, left < 0
-        world.reading = intervals[np.uint64(battery)]
-        world.channel = sample(laws, channel_row + world.channel_state, levels, channel_bits)
+        world.battery, world.harvest, world.wasted, world.draw = battery, harvest, wasted, draw
+        world.outage, world.reading, world.channel = left < 0, reading, channel
+        tallies[0, row], tallies[1, row], tallies[2, row] = battery, harvest, wasted
+        seen[0], seen[1] = reading * soc_scale, channels[np.uint64(channel), choices]
+        seen[2], seen[3] = draw * draw_scale, np.int32(-short)
 
-    if settings.soc_error:
-        for world in state:
-            world.reading = _read_gauge(settings, world.reading, pair(world.stream, -1)[0])
-    if beliefs.shape[1]:
-        for row in range(len(state)):
-            _filter_scenario(sources, beliefs, row, state[row].harvest)
-    observe(constants, laws, channels, intervals, sources, replay, state, beliefs, observations)
+    for row in range(len(state) if settings.soc_error else 0):
+        world = state[row]
+        world.reading = _read_gauge(settings, world.reading, pair(world.stream, -1)[0])
+        observations[row, 0] = world.reading * soc_scale
+    for row in range(len(state) if beliefs.shape[1] else 0):
+        _filter_scenario(sources, beliefs, row, state[row].harvest)
+    _observe_extras(settings, state, beliefs, observations)
     return True

@@ -40,6 +40,8 @@ class SingleNodeWorlds(Worlds[SingleNodeModel]):
             exact=model.soc_intervals == "exact",
             soc_error=soc_error,
             scenarios=scenarios,
+            shows_scenario=scenarios > 1 and not model.hidden_scenario,
+            scenario_column=4 + (model.soc_intervals == "exact"),
             channel_states=channel_states,
             harvests=model.harvest_matrix.shape[1],
             leaks=len(model.leak_law),
@@ -56,15 +58,25 @@ class SingleNodeWorlds(Worlds[SingleNodeModel]):
             model.interval_of_level,
             np.column_stack([model.scenario_matrix, model.harvest_matrix, model.scenario_law]),
             replay,
+            self._tallies,
         )
+
+    def _bind(self) -> None:
+        self._tallies, self._outages = np.zeros((3, self.count), np.int64), self.state["outage"]
+        self._continuous = self.model.continuous
+        super()._bind()
+
+    def slot_info(self) -> dict[str, Array]:
+        tallies = self._tallies.copy()
+        return {"battery": tallies[0], "harvest": tallies[1], "outage": self._outages.copy(), "wasted": tallies[2]}
 
     def kernel_actions(self, actions: Any) -> Array:
         checked = super().kernel_actions(actions)
-        if not self.model.continuous:
+        if not self._continuous:
             return checked
         if not (np.abs(checked) <= 1).all():
             checked = self.rounded_inside(checked)
-        return self.model.action_index(checked)
+        return np.ascontiguousarray(self.model.action_index(checked), np.int64)
 
     def hidden_state(self) -> Array:
         scenarios = np.eye(len(self.model.scenario_matrix))[self.state["scenario"]]

@@ -1,6 +1,7 @@
 """One slot of the SYNC network: send, harvest (eq. 3), then the next slot may be a SYNC slot.
 
 A node's fading is H = −ln u for a uniform u, so H ≥ −ln a is u ≤ a and only a lone sender needs a log.
+An `age_scale` of None asks for the raw observation; only the kind that is asked for is compiled.
 """
 
 import math
@@ -9,6 +10,7 @@ import numpy as np
 
 from eh_envs.arrays import Array, Records
 from eh_envs.compiling import inlined, lean
+from eh_envs.masks import sign_mask
 from eh_envs.streams import STREAM_FIELDS, begin_episode, pair, reserve, start_level, unit
 
 WORLD = np.dtype(
@@ -18,7 +20,8 @@ WORLD = np.dtype(
 NODE = np.dtype(
     [
         ("battery", np.int32),
-        ("sync_battery", np.int32),
+        ("sync_battery", np.int16),
+        ("rank", np.int16),  # from 1, by `sync_battery`; kept so that only a SYNC slot has to sort
         ("fading_bits", np.uint32),
         *[(name, np.bool_) for name in ("sent", "harvest", "wasted")],
     ],
@@ -33,36 +36,110 @@ HARDWARE = np.dtype(
 
 
 # The observation's own entries, before every node's battery at the last SYNC.
-_OWN = 7
+_OWN, _RAW_OWN = 7, 3
+_UNRANKED = 0
+# Looking a flag up is quicker than converting it, and cannot become a branch.
+_BITS = np.array([0, 1], np.float32)
 
 
-@inlined
-def _observe(count: int, age_scale: float, hardware: Records, state: Records, nodes: Records, seen: Array) -> None:
-    width, shared = np.uint64(seen.shape[1] // count), np.uint64(_OWN)
+@lean
+def _observe_two(age_scale: float, hardware: Records, state: Records, nodes: Records, seen: Array) -> None:
+    """The paper's two nodes, without loops over them."""
+    width, scales = seen.shape[1] // 2, (hardware[0].level_scale, hardware[1].level_scale)
     for row in range(len(state)):
-        age = state[row].age
-        turn, recency = np.int64(np.uint32(age) % np.uint32(count)), np.float32(age_scale / (age_scale + age))
-        for index in range(count):
-            seen[row, shared + np.uint64(index)] = nodes[row, index].sync_battery * hardware[index].level_scale
-        for index in range(count):
-            node, own, first = nodes[row, index], hardware[index], np.uint64(index) * width
-            level, richer = node.sync_battery, 0
-            for other in range(count):
+        age, levels = state[row].age, (nodes[row, 0].sync_battery, nodes[row, 1].sync_battery)
+        turn, recency = age & 1, np.float32(age_scale / (age_scale + age))
+        shown = np.float32(levels[0] * scales[0]), np.float32(levels[1] * scales[1])
+        turn_by_charge = turn ^ (levels[1] > levels[0])
+        for index in range(2):
+            battery, own = nodes[row, index].battery, seen[row, np.uint64(index * width) :]
+            own[0], own[1] = battery * scales[index], _BITS[np.uint8(battery >= hardware[index].cost)]
+            own[2], own[3] = index, recency
+            own[4], own[5] = _BITS[turn ^ index ^ 1], _BITS[turn_by_charge ^ index ^ 1]
+            own[6], own[7], own[8] = shown[index], shown[0], shown[1]
+
+
+@lean
+def _shown(hardware: Records, nodes: Records, row: int, index: int) -> np.float32:
+    node = np.uint64(max(index, 0))
+    return np.float32(nodes[np.uint64(row), node].sync_battery * hardware[node].level_scale)
+
+
+@lean
+def _rank(state: Records, nodes: Records, everywhere: np.bool_) -> None:
+    for row in range(len(state)):
+        for index in range(nodes.shape[1] if everywhere or state[row].sync or nodes[row, 0].rank == _UNRANKED else 0):
+            level, richer = nodes[row, index].sync_battery, 0
+            for other in range(nodes.shape[1]):
                 richer += nodes[row, other].sync_battery + (other < index) > level
-            for other in range(np.uint64(count if index else 0)):
-                seen[row, first + shared + other] = seen[row, shared + other]
-            seen[row, first] = node.battery * own.level_scale
-            seen[row, first + np.uint64(1)] = node.battery >= own.cost
-            seen[row, first + np.uint64(2)] = own.identity
-            seen[row, first + np.uint64(3)] = recency
-            seen[row, first + np.uint64(4)] = turn == index
-            seen[row, first + np.uint64(5)] = turn == richer
-            seen[row, first + np.uint64(6)] = seen[row, shared + np.uint64(index)]
+            nodes[row, index].rank = richer + 1
+
+
+@lean
+def _observe_many(age_scale: float, hardware: Records, state: Records, nodes: Records, seen: Array) -> None:
+    count = len(hardware)
+    width, one = np.uint64(seen.shape[1] // count), np.uint64(1)
+    for row in range(len(state)):
+        age, world = state[row].age, seen[row]
+        turn, recency = np.int64(np.uint32(age) % np.uint32(count)), np.float32(age_scale / (age_scale + age))
+        # Four batteries at a time go to every node. Any that are too many land where the next loop writes.
+        for end in range(count, 0, -4):
+            a, b = _shown(hardware, nodes, row, end - 4), _shown(hardware, nodes, row, end - 3)
+            c, d = _shown(hardware, nodes, row, end - 2), _shown(hardware, nodes, row, end - 1)
+            place = np.uint64(_OWN + end - 4)
+            for _ in range(count):
+                world[place], world[place + one], world[place + one + one], world[place + np.uint64(3)] = a, b, c, d
+                place += width
+        for index in range(count):
+            node, own, mine = nodes[row, index], hardware[index], world[np.uint64(index) * width :]
+            mine[0], mine[1] = node.battery * own.level_scale, _BITS[np.uint8(node.battery >= own.cost)]
+            mine[2], mine[3] = own.identity, recency
+            mine[4], mine[5] = _BITS[np.uint8(turn == index)], _BITS[np.uint8(turn + 1 == node.rank)]
+            mine[6] = node.sync_battery * own.level_scale
+
+
+@lean
+def _observe_raw(hardware: Records, state: Records, nodes: Records, seen: Array) -> None:
+    width = np.uint64(_RAW_OWN + len(hardware))
+    for row in range(len(state)):
+        sync = state[row].age == 0
+        for index in range(len(hardware)):
+            own, first = hardware[index], np.uint64(index) * width
+            seen[row, first] = nodes[row, index].battery * own.level_scale
+            seen[row, first + np.uint64(1)] = own.identity
+            seen[row, first + np.uint64(2)] = _BITS[np.uint8(sync)]
+            shown = (nodes[row, index].sync_battery * sync) * own.level_scale
+            for other in range(len(hardware)):
+                seen[row, np.uint64(other) * width + np.uint64(_RAW_OWN + index)] = shown
+
+
+@lean
+def _observe(
+    age_scale: float | None,
+    hardware: Records,
+    period: int,
+    state: Records,
+    nodes: Records,
+    observations: Array,
+    anew: np.bool_,
+) -> None:
+    if age_scale is None:
+        _observe_raw(hardware, state, nodes, observations)
+        return
+    count = len(hardware)
+    if count == 2:
+        _observe_two(age_scale, hardware, state, nodes, observations)
+    else:
+        _rank(state, nodes, anew)
+        _observe_many(age_scale, hardware, state, nodes, observations)
+    for row in range(len(state) if period > 1 else 0):
+        for column in range(_OWN + count, observations.shape[1], _OWN + count + 1):
+            observations[row, column] = state[row].phase / (period - 1)
 
 
 @lean
 def observe(
-    age_scale: float,
+    age_scale: float | None,
     hardware: Records,
     send_bits: Array,
     sync_bits: Array,
@@ -70,20 +147,12 @@ def observe(
     nodes: Records,
     observations: Array,
 ) -> None:
-    count, period = len(hardware), len(sync_bits)
-    # With the paper's two nodes as a constant, the compiler unrolls the loops over them.
-    if count == 2:
-        _observe(2, age_scale, hardware, state, nodes, observations)
-    else:
-        _observe(count, age_scale, hardware, state, nodes, observations)
-    for row in range(len(state) if period > 1 else 0):
-        for column in range(_OWN + count, observations.shape[1], _OWN + count + 1):
-            observations[row, column] = state[row].phase / (period - 1)
+    _observe(age_scale, hardware, len(sync_bits), state, nodes, observations, np.True_)
 
 
 @lean
 def restart(
-    age_scale: float,
+    age_scale: float | None,
     hardware: Records,
     send_bits: Array,
     sync_bits: Array,
@@ -103,6 +172,27 @@ def restart(
             node.battery = start_level(levels[index], hardware[index].capacity, pair(words, index)[0])
             node.sync_battery, node.fading_bits = node.battery, 0
             node.sent = node.harvest = node.wasted = False
+        nodes[row, 0].rank = _UNRANKED
+
+
+@lean
+def reopen(
+    age_scale: float | None,
+    hardware: Records,
+    send_bits: Array,
+    sync_bits: Array,
+    state: Records,
+    nodes: Records,
+    rows: Array,
+    levels: Array,
+    observations: Array,
+    rewards: Array,
+) -> None:
+    restart(age_scale, hardware, send_bits, sync_bits, state, nodes, rows, levels)
+    for row in rows:
+        one = slice(row, row + 1)
+        _observe(age_scale, hardware, len(sync_bits), state[one], nodes[one], observations[one], np.True_)
+        rewards[row] = 0.0
 
 
 @inlined
@@ -120,33 +210,44 @@ def _play(
         world = state[row]
         words = reserve(world, count + 1)
         phase = world.phase + 1 if world.phase + 1 < len(sync_bits) else 0
-        sync = pair(words, count)[0] < sync_bits[np.uint64(phase)]
+        # Each of these masks is −1 for yes.
+        sync = sign_mask(pair(words, count)[0] - sync_bits[np.uint64(phase)])
         senders = sender = 0
         for index in range(count):
             node, own = nodes[row, index], hardware[index]
             luck_bits, fading_bits = pair(words, index)
-            sent = (fading_bits < send_bits[np.uint64(actions[row, index])]) & (node.battery >= own.cost)
+            battery, known, cost = node.battery, node.sync_battery, own.cost
+            sent = sign_mask((fading_bits - send_bits[np.uint64(actions[row, index])]) & ~(battery - cost))
             harvest = luck_bits < own.harvest_bits
-            senders += sent
-            sender += sent * index
-            charged = node.battery - sent * own.cost + harvest
-            node.battery, node.wasted = min(charged, own.capacity), charged > own.capacity
-            node.sync_battery += sync * (node.battery - node.sync_battery)
-            node.sent, node.harvest, node.fading_bits = sent, harvest, fading_bits
-        world.phase, world.sync, world.collision = phase, sync, senders > 1
-        world.age = (world.age + 1) * (1 - sync)
-        rewards[row] = (senders == 1) * (sender + 1)  # for now, who earns
-    # Apart, so that the branch on a coin toss does not stall the loop above.
-    for row in range(len(state)):
-        if rewards[row]:
-            lone = np.uint64(rewards[row] - 1)
-            own, fading = hardware[lone], -math.log(unit(nodes[row, lone].fading_bits))
-            rewards[row] = own.weight * math.log(1 + own.snr * fading)
+            senders -= sent
+            sender += sent & (index + 1)
+            charged = battery - (sent & cost) + harvest
+            wasted = charged > own.capacity
+            kept = charged - wasted
+            node.battery, node.wasted, node.sync_battery = kept, wasted, known + (sync & (kept - known))
+            node.sent, node.harvest, node.fading_bits = sent & 1, harvest, fading_bits
+        world.phase, world.sync, world.collision = phase, sync & 1, senders > 1
+        world.age = (world.age + 1) & ~sync
+        rewards[row] = sender & sign_mask(senders - 2)  # for now, who earns, from 1
+
+
+@lean
+def _pay_lone_senders(hardware: Records, nodes: Records, rewards: Array, scratch: Array) -> None:
+    """Their worlds are listed first, since a branch on a coin toss would stall the logarithms."""
+    listed = 0
+    for row in range(len(rewards)):
+        scratch[np.uint64(listed), 0] = row  # exact in float32, up to MAX_WORLDS
+        listed += rewards[row] > 0
+    for place in range(listed):
+        earner = np.uint32(scratch[place, 0])
+        lone = np.uint32(rewards[earner] - 1)
+        own, fading = hardware[lone], -math.log(unit(nodes[earner, lone].fading_bits))
+        rewards[earner] = own.weight * math.log(1 + own.snr * fading)
 
 
 @lean
 def advance(
-    age_scale: float,
+    age_scale: float | None,
     hardware: Records,
     send_bits: Array,
     sync_bits: Array,
@@ -163,9 +264,11 @@ def advance(
     if not valid:
         return False
 
+    # With the paper's two nodes as a constant, the compiler unrolls the loop over them.
     if count == 2:
         _play(2, hardware, send_bits, sync_bits, state, nodes, actions, rewards)
     else:
         _play(count, hardware, send_bits, sync_bits, state, nodes, actions, rewards)
-    observe(age_scale, hardware, send_bits, sync_bits, state, nodes, observations)
+    _pay_lone_senders(hardware, nodes, rewards, observations)
+    _observe(age_scale, hardware, len(sync_bits), state, nodes, observations, np.False_)
     return True

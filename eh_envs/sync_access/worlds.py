@@ -23,6 +23,13 @@ class SyncAccessWorlds(Worlds[SyncAccessModel]):
         hardware["identity"] = np.linspace(0, 1, model.nodes)
         return float(AGE_SCALE), hardware, threshold(model.send_probs), threshold(model.sync_probs)
 
+    def reopen(self, rows: Array, observations: Array, rewards: Array) -> None:
+        """Some episodes end in nearly every slot, which earns those tasks a kernel for it."""
+        if self.model.episodic:
+            self.kernel.reopen(*self._arguments, rows, self.model.initial_levels, observations, rewards)
+        else:
+            super().reopen(rows, observations, rewards)
+
     def terminated(self) -> Array:
         return self.state["sync"].copy() if self.model.episodic else super().terminated()
 

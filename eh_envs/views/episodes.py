@@ -24,19 +24,37 @@ class Episodes:
         self._terminates = worlds.model.terminates
         self._clock = 0
         self._deadlines = np.full(worlds.count, self._limit)
+        # No deadline is earlier. A restart only puts one off, so this need not be revised until it comes.
         self._first_deadline = self._limit
 
     def begin(self, rows: Array, levels: Array | None = None) -> None:
         self._worlds.restart(rows, levels)
         self._deadlines[rows] = self._clock + self._limit
-        self._first_deadline = int(self._deadlines.min())
 
-    def tick(self) -> tuple[Array, Array, Array | None]:
-        """After a slot: who terminated, who was truncated, and the rows of both, if there are any."""
+    def reopen(self, rows: Array, observations: Array, rewards: Array) -> None:
+        """Before `tick`: these worlds spend the slot on their restart, which overwrites its results."""
+        self._worlds.reopen(rows, observations, rewards)
+        self._deadlines[rows] = self._clock + 1 + self._limit
+
+    def tick_quietly(self) -> bool:
+        """In place of `tick`, if no episode can have ended. Returns whether that is so."""
+        if self._terminates or self._clock + 1 >= self._first_deadline:
+            return False
         self._clock += 1
+        return True
+
+    def tick(self, reopened: Array | None = None) -> tuple[Array, Array, Array | None]:
+        """After a slot: who terminated, who was truncated, and the rows of both, if there are any."""
         terminated = self._worlds.terminated()
-        if self._clock < self._first_deadline and not self._terminates:
-            return terminated, np.zeros(len(terminated), np.bool_), None
-        truncated = self._deadlines <= self._clock
-        ended = (terminated | truncated).nonzero()[0]
+        if self.tick_quietly():
+            return terminated, terminated.copy(), None
+        self._clock += 1
+        if reopened is not None:
+            terminated[reopened] = False
+        if self._clock < self._first_deadline:
+            truncated, ended = np.zeros(len(terminated), np.bool_), terminated.nonzero()[0]
+        else:
+            self._first_deadline = int(self._deadlines.min())
+            truncated = self._deadlines <= self._clock
+            ended = (terminated | truncated).nonzero()[0]
         return terminated, truncated, ended if len(ended) else None

@@ -1,5 +1,6 @@
 """The Gymnasium `VectorEnv`: one kernel call a step, and step for step the same as `SyncVectorEnv`."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,7 +53,10 @@ class HarvestVectorEnv(GymnasiumAttributes, VectorEnv[Array, Array, Array]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._mask_names = [f"_{name}" for name, _ in self._worlds.info_views]
-        self._all_present = np.ones(self.num_envs, np.bool_)
+        # A quiet step's flags are rows of one copy: terminated, truncated, and the info's masks.
+        self._flags = np.ones((2 + len(self._mask_names), self.num_envs), np.bool_)
+        self._flags[:2] = False
+        self._rows_of = operator.itemgetter(*range(len(self._flags)))
         self._started = False
         self._ended: Array | None = None
 
@@ -84,24 +88,20 @@ class HarvestVectorEnv(GymnasiumAttributes, VectorEnv[Array, Array, Array]):
             raise gymnasium.error.ResetNeeded(f"world {waiting[0]} has ended: reset it with options['reset_mask']")
         # A world that is about to restart may be advanced too: its next episode has a stream of its own.
         observations, rewards = self._worlds.advance(actions)
-        terminated, truncated, ended = self._episodes.tick()
-        final: Info = {}
-        if waiting is not None:
-            self._episodes.begin(waiting)
-            observations = self._worlds.observe()
-            rewards[waiting], terminated[waiting], truncated[waiting] = 0.0, False, False
-            ended = (terminated | truncated).nonzero()[0]
-            ended = ended if len(ended) else None
-        elif ended is not None and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            final = self._final_info(observations, terminated | truncated)
-            self._episodes.begin(ended)
-            observations, ended = self._worlds.observe(), None
-        self._ended = ended
-        info = self._worlds.info()
-        for name in self._mask_names:
-            info[name] = self._all_present.copy()
-        if final:
-            info |= final
+        terminated, truncated, *masks = self._rows_of(self._flags.copy())
+        if waiting is None and self._episodes.tick_quietly():
+            info = self._worlds.slot_info()
+        else:
+            if waiting is not None:
+                self._episodes.reopen(waiting, observations, rewards)
+            terminated, truncated, self._ended = self._episodes.tick(waiting)
+            final: Info = {}
+            if self._ended is not None and self.autoreset_mode is AutoresetMode.SAME_STEP:
+                final = self._final_info(observations, terminated | truncated)
+                self._episodes.begin(self._ended)
+                observations, self._ended = self._worlds.observe(), None
+            info = self._worlds.info() | final
+        info.update(zip(self._mask_names, masks))  # noqa: B905 (a keyword would triple the call's cost)
         if self.render_mode == "human":
             self.render()
         return observations, rewards, terminated, truncated, info
