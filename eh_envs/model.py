@@ -56,6 +56,11 @@ class Model(Parameters):
         return np.arange(self.agent_action_space().n)  # type: ignore[attr-defined]
 
     @property
+    def viewpoint(self) -> Any:
+        """Differs between models whose observations mean different things."""
+        return self.observation_names
+
+    @property
     def model_name(self) -> str:
         return self.family
 

@@ -22,12 +22,12 @@ CALL_KEYWORDS = frozenset(
 )
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """JSON turns tuples into lists, and callers pass NumPy values: accept them all."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return tuple(item if type(item) is float else _plain(item) for item in value)
+        return tuple(item if type(item) is float else plain(item) for item in value)
     return value
 
 
@@ -46,9 +46,13 @@ class Parameters(BaseModel):
             if name not in known:
                 raise ValueError(f"unknown parameter {name!r}; {did_you_mean(name, known)}")
         try:
-            super().__init__(**{name: _plain(value) for name, value in values.items()})
+            super().__init__(**{name: self._given(value) for name, value in values.items()})
         except ValidationError as error:
             raise ValueError(_one_line(error, values)) from None
+
+    @staticmethod
+    def _given(value: Any) -> Any:
+        return plain(value)
 
     def to_dict(self) -> dict[str, Any]:
         """Every parameter, as JSON would hold it."""

@@ -81,7 +81,7 @@ def register_task(task_id: str, family: str | type[Model], *, max_episode_steps:
         family = ClassName.of(model_class(family))
     elif family not in FAMILIES and ":" not in family:
         raise ValueError(f"unknown family {family!r}; choose from {', '.join(FAMILIES)}")
-    kwargs = {"family": family, **plain_kwargs(parameters)}
+    kwargs = {"family": family, **(parameters if ":" in family else plain_kwargs(parameters))}
     gymnasium.register(
         task_id,
         entry_point=_ENTRY_POINT,

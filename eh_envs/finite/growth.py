@@ -8,19 +8,19 @@ from eh_envs.finite.questions import Questions
 MAX_STATES = 2_000_000
 # A variable may take more values than this only if `slot` caps it when it is handed a far larger one.
 MAX_UNCAPPED_VALUES = 10_000
-_MOST_CALLS, _MOST_WAITS = 1_000_000, 3000
+_MOST_CALLS, _MOST_WAITS, _STUCK = 1_000_000, 3000, 8
 
 
 def _endless(questions: Questions, state: Any, column: int, sign: int) -> int | None:
-    """Follows one real path that never turns back. Returns the value that it reached, if it is endless."""
-    rng, rises, waits, move = random.Random(0), 0, 0, (0, 0)
+    """Follows one real path, which turns back only when stuck. Returns the value reached, if it is endless."""
+    rng, rises, waits, move, record = random.Random(0), 0, 0, (0, 0), sign * state[column]
     for _ in range(_MOST_CALLS):
         outcomes = questions.luck(state).outcomes
         if waits:  # a move that has just raised it is tried again
             move = rng.randrange(len(questions.actions)), rng.randrange(len(outcomes))
         played = state, questions.actions[move[0]], outcomes[move[1] % len(outcomes)]
         following = questions.slot(*played)[0]
-        change = sign * (following[column] - state[column])
+        change, record = sign * following[column] - record, max(record, sign * following[column])
         rises, waits = rises + (change > 0), 0 if change > 0 else waits + 1
         if waits > _MOST_WAITS:
             break
@@ -29,7 +29,8 @@ def _endless(questions: Questions, state: Any, column: int, sign: int) -> int | 
                 break
             if rises > 1:
                 return following[column]
-        state = questions.State._make(following) if change >= 0 else state
+        if sign * (following[column] - state[column]) >= 0 or waits % _STUCK == _STUCK - 1:
+            state = questions.State._make(following)
     return None
 
 

@@ -1,6 +1,9 @@
 """The class that users derive their own models from."""
 
+import contextlib
+import difflib
 import inspect
+import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,8 +14,9 @@ from pydantic import ConfigDict, ValidationError, field_validator
 
 from eh_envs.finite.tabled import TabledModel
 from eh_envs.finite.tables import Tables
-from eh_envs.parameters import CALL_KEYWORDS
+from eh_envs.parameters import CALL_KEYWORDS, plain
 
+_CONSTANTS = (int, float, str, tuple, list, dict, range, set, frozenset, type(None), np.ndarray, np.generic)
 _OVERRIDABLE = {"start", "actions", "luck", "slot", "observe", "reward_unit", "model_config", "model_post_init"}
 
 
@@ -28,7 +32,7 @@ class FiniteModel(TabledModel):
     """
 
     # An attribute without an annotation is a plain constant.
-    model_config = ConfigDict(ignored_types=(int, float, str, tuple, list, dict, range, frozenset, np.ndarray))
+    model_config = ConfigDict(ignored_types=_CONSTANTS, allow_inf_nan=True)
 
     @abstractmethod
     def start(self) -> Mapping[str, Any]:
@@ -63,21 +67,33 @@ class FiniteModel(TabledModel):
         for name in sorted(annotated.keys() & CALL_KEYWORDS):
             message = f"{cls.__name__}.{name} is also a keyword of eh-envs' functions: set it through register_task or"
             warnings.warn(f"{message} make_model, or rename it", stacklevel=4)
+        for optional in ("observe", "luck"):
+            methods = [name for name, value in vars(cls).items() if inspect.isfunction(value)]
+            close = difflib.get_close_matches(optional, methods, n=1, cutoff=0.65)
+            if close and getattr(cls, optional) is getattr(FiniteModel, optional):
+                warnings.warn(
+                    f"{cls.__name__}.{close[0]} is not a method that eh-envs calls; did you mean {optional}?",
+                    stacklevel=4,
+                )
         super().__init_subclass__(**keywords)
 
     @field_validator("*", mode="wrap")
     @classmethod
     def _as_annotated(cls, value: Any, validate: Any) -> Any:
-        """Every sequence arrives as a tuple, but a parameter may be declared a list or an array."""
+        """A value is kept as it is given, if it can be. Else a list may stand for a tuple or an array, and so on."""
+        if isinstance(value, float) and math.isnan(value):
+            raise ValueError("must be a number")
         try:
             return validate(value)
         except ValidationError:
-            for convert in (_as_lists, np.array) if isinstance(value, tuple) else ():
-                try:
-                    return validate(convert(value))
-                except ValueError:
-                    continue
+            for convert in (plain, lambda one: _as_lists(plain(one)), np.array):
+                with contextlib.suppress(ValueError):
+                    return validate(convert(value)) if convert is not np.array or np.ndim(value) else validate(value)
             raise
+
+    @staticmethod
+    def _given(value: Any) -> Any:
+        return value
 
     @property
     def _observes_everything(self) -> bool:

@@ -67,8 +67,9 @@ class Questions:
         try:
             return getattr(self.model, method)(*arguments.values())
         except Exception as error:
-            frame = traceback.extract_tb(error.__traceback__)[-1]
-            place = f" at line {frame.lineno}" if frame.filename != __file__ else ""
+            file = getattr(getattr(getattr(self.model, method), "__code__", None), "co_filename", None)
+            lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+            place = f" at line {lines[-1]}" if lines else ""
             raise self.mistake(f"{call(method, **arguments)} raised {type(error).__name__}{place}: {error}") from error
 
     def _actions(self) -> list[Any]:

@@ -1,6 +1,7 @@
 """What the views and solvers need of a finite model, whether it comes from its class or from stored tables."""
 
 import json
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -30,7 +31,8 @@ def _plain_json(value: Any) -> Any:
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain_json(part) for part in value]
     value = value.item() if isinstance(value, np.generic) else value
-    return value if isinstance(value, int | float | str | None) else getattr(value, "__name__", repr(value))
+    plain = isinstance(value, int | str | None) or (isinstance(value, float) and math.isfinite(value))
+    return value if plain else getattr(value, "__name__", repr(value))
 
 
 class TabledModel(Model):
@@ -58,6 +60,10 @@ class TabledModel(Model):
     @property
     def hides_state(self) -> bool:
         return self.model_tables.hidden and not self.observe_all
+
+    @property
+    def viewpoint(self) -> Any:
+        return self.observation_names, self.hides_state
 
     @cached_property
     def model_sights(self) -> tuple[Array, Array]:

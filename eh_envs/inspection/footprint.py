@@ -11,15 +11,29 @@ import random
 import sys
 import types
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 _MOST_OBJECTS = 50_000
 _MOST_ENTRIES = 1 << 16
-_PLAIN = (int, float, complex, str, bytes, type(None), np.generic, itertools.count)
-_LIBRARIES = {"builtins", "eh_envs", "gymnasium", "logging", "numba", "numpy", "scipy", "stable_baselines3", "torch"}
+_PLAIN = (int, float, complex, str, bytes, type(None), np.number, np.bool_, itertools.count)
+# hash(-1) is hash(-2), and a NaN's or a counter's hash is its address.
+_BY_TEXT = (int, float, itertools.count)
+_OPAQUE = ("logging", "numba", "pydantic", "sb3_contrib", "stable_baselines3")
+_LIBRARIES = {
+    "builtins",
+    "eh_envs",
+    "gymnasium",
+    "logging",
+    "numba",
+    "numpy",
+    "pydantic",
+    "scipy",
+    "stable_baselines3",
+    "torch",
+}
 
 
 def _is_library(thing: Any) -> bool:
@@ -33,56 +47,79 @@ def names_in(code: types.CodeType) -> list[str]:
 
 
 def _parts(thing: Any) -> list[Any]:
-    if isinstance(thing, types.FunctionType):
+    kind = type(thing)
+    if kind is types.FunctionType:
         own = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__, vars(thing)]
         names = [] if _is_library(thing) else names_in(thing.__code__)
         used = [thing.__globals__[name] for name in names if name in thing.__globals__]
-        modules = [one for one in used if isinstance(one, types.ModuleType) and not _is_library(one)]
+        modules = [one for one in used if type(one) is types.ModuleType and not _is_library(one)]
         return own + used + [vars(module).get(name) for module in modules for name in names]
-    if isinstance(thing, type):
-        ours = _is_library(thing) or thing.__module__.startswith("eh_")
-        return [] if ours else [*vars(thing).values(), *thing.__bases__]
-    if isinstance(thing, types.ModuleType | types.CodeType) or type(thing).__module__.startswith(("logging", "numba")):
+    if issubclass(kind, type):
+        if _is_library(thing) or thing.__module__.startswith("eh_"):
+            return []
+        return [*(value for name, value in vars(thing).items() if not name.startswith("__pydantic")), *thing.__bases__]
+    if issubclass(kind, types.ModuleType | types.CodeType) or kind.__module__.startswith(_OPAQUE):
         return []
     # Asking for the dictionary first makes it exist, so that its later creation does not look like a change.
-    getattr(thing, "__dict__", None)
+    with contextlib.suppress(AttributeError):
+        object.__getattribute__(thing, "__dict__")
     return gc.get_referents(thing)
 
 
 class Footprint:
-    def __init__(self, *roots: Any) -> None:
-        self._roots = roots
+    """`digest` is None if there is too much to look at. Looking runs none of the objects' own code, and stops at
+    those set `apart`.
+    """
+
+    def __init__(self, *roots: Any, apart: Sequence[Any] = ()) -> None:
+        self._roots, self._apart = roots, apart
         self._torch: Any = sys.modules.get("torch")
         self._generators: dict[int, Any] = {}
-        self.digest = self._walk()
+        self.digest, self._size, self.objects = self._walk()
 
-    def _walk(self) -> int | None:
-        """None if there is too much to look at."""
+    def _walk(self) -> tuple[int | None, int, dict[int, Any]]:
         kinds = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
         generator_types = (*kinds, self._torch.Generator) if self._torch else kinds
-        digest, waiting, seen = 0, list(self._roots), dict[int, Any]()
+        digest, size, waiting, seen = 0, 0, list(self._roots), {id(one): one for one in self._apart}
         while waiting:
-            thing = waiting.pop()
-            if isinstance(thing, _PLAIN):
-                digest = zlib.crc32(b"%d" % hash(repr(thing) if thing is not None else 0), digest)
-            elif id(thing) in seen:
+            thing, size = waiting.pop(), size + 1
+            kind = type(thing)
+            if len(seen) > _MOST_OBJECTS or size > 10 * _MOST_OBJECTS:
+                return None, size, seen
+            if issubclass(kind, _PLAIN):
+                digest = zlib.crc32(
+                    b"%d" % hash(repr(thing) if kind in _BY_TEXT and not (kind is int and thing > 0) else thing), digest
+                )
                 continue
-            elif len(seen) > _MOST_OBJECTS:
-                return None
-            elif isinstance(seen.setdefault(id(thing), thing), generator_types):
-                if not isinstance(thing, random.SystemRandom):
-                    self._generators.setdefault(id(thing), getattr(thing, "bit_generator", thing))
-            elif isinstance(thing, np.ndarray):
-                digest = zlib.crc32(thing.flat[:: thing.size // _MOST_ENTRIES + 1].tobytes(), digest)
-            elif self._torch and isinstance(thing, self._torch.Tensor):
-                waiting += [thing.data_ptr(), 0 if thing.is_inference() else thing._version]
-            else:
-                waiting += _parts(thing)
-        return digest
+            if id(thing) in seen:
+                continue
+            seen[id(thing)] = thing
+            try:
+                if issubclass(kind, generator_types):
+                    if not issubclass(kind, random.SystemRandom):
+                        self._generators.setdefault(id(thing), getattr(thing, "bit_generator", thing))
+                elif issubclass(kind, np.ndarray):
+                    digest = zlib.crc32(thing.flat[:: thing.size // _MOST_ENTRIES + 1].tobytes(), digest)
+                elif self._torch and issubclass(kind, self._torch.Tensor):
+                    waiting += [thing.data_ptr(), 0 if thing.is_inference() else thing._version]
+                else:
+                    waiting += _parts(thing)
+            except Exception:  # such as a sparse tensor; its answers will tell
+                continue
+        return digest, size, seen
+
+    @property
+    def counts(self) -> bool:
+        """Whether something has changed in place, as a counter does. A log or a cache grows instead."""
+        digest, size, _ = self._walk()
+        return size == self._size and digest != self.digest
+
+    def of_type(self, kind: Any) -> list[Any]:
+        return [thing for thing in self.objects.values() if issubclass(type(thing), kind)]
 
     @property
     def changed(self) -> bool:
-        return self.digest is None or self._walk() != self.digest
+        return self.digest is None or self._walk()[0] != self.digest
 
     def _coins(self) -> Iterator[Any]:
         yield from (np.random.mtrand._rand, random, *self._generators.values())

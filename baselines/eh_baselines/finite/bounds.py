@@ -110,4 +110,4 @@ def belief_grid(model: TabledModel, *, discount: Discount = 1.0, points: Positiv
             # Just under their mixtures' values, so that the next round uses them, and so learns their own.
             guesses = _mixtures(problem, added, grid, values) @ values - 1e-3 * scale if added.shape[0] else []
             grid, values = sparse.vstack([grid, added], format="csr"), np.append(values, guesses)
-    return optimum(mdp, start, discount).upper
+    return min(upper("belief-grid", optimum(mdp, start, discount)), delayed_state(model, discount=discount))

@@ -8,7 +8,7 @@ import functools
 import numpy as np
 from pydantic import PositiveInt
 
-from eh_baselines.errors import check_size
+from eh_baselines.errors import TooLargeError, check_size
 from eh_baselines.finite.policies import table_solution
 from eh_baselines.finite.problem import Discount, Problem, check_hidden
 from eh_baselines.finite.simple import best_in_each_row, mean_by_sight, uniform_table
@@ -44,6 +44,13 @@ def _value_and_advantages(problem: Problem, factorise: bool, table: Array) -> tu
     return value, worth - (worth * table).sum(axis=1, keepdims=True)
 
 
+def _value(problem: Problem, table: Array) -> float:
+    try:
+        return problem.value(table, warn=False)
+    except TooLargeError:
+        return -np.inf
+
+
 def best_table(problem: Problem, max_steps: int) -> tuple[Array, int, bool]:
     uniform, rng = uniform_table(problem), np.random.default_rng(0)
     score = functools.partial(_value_and_advantages, problem, factorises_cheaply(problem.chain(uniform)[0]))
@@ -60,7 +67,7 @@ def best_table(problem: Problem, max_steps: int) -> tuple[Array, int, bool]:
         for least in (1e-3, 1e-9):
             trimmed = np.where(table < least * table.max(axis=1, keepdims=True), 0.0, table)
             found.append((trimmed / trimmed.sum(axis=1, keepdims=True), int(report[0]), bool(report[1])))
-    return max(found, key=lambda result: problem.value(result[0]))
+    return max(found, key=lambda result: _value(problem, result[0]))
 
 
 def memoryless(model: TabledModel, *, discount: Discount = 1.0, max_steps: PositiveInt = 2000) -> Solution:

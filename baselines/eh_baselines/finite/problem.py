@@ -63,9 +63,9 @@ class Problem:
         laws = table[self.sight_of]
         return mixed_rows(laws, self.transitions), (laws * self.rewards).sum(axis=1)
 
-    def value(self, table: Array) -> float:
+    def value(self, table: Array, warn: bool = True) -> float:
         transitions, rewards = self.chain(table)
-        return float(occupancy(transitions, self.start, self.discount) @ rewards)
+        return float(occupancy(transitions, self.start, self.discount, warn) @ rewards)
 
     def by_sight(self, law: Array, quantities: Array) -> Array:
         """The mean of [state, ...] given each observation. The floor serves those that the law never meets."""

@@ -22,7 +22,7 @@ from eh_baselines.markov.sparse_chains import LEAK, Resolvent, factorises_cheapl
 from eh_envs.arrays import Array
 from eh_envs.compiling import jit
 
-_TOLERANCE = 1e-9
+_TOLERANCE, _NEAR = 1e-9, 1e-4
 _QUICK_ROUNDS, _MOST_POLICIES, _MOST_WORK = 10, 100, 1e11
 # Up to this many states, a policy's chain is always factorised.
 _SMALL = 3000
@@ -184,6 +184,21 @@ def _towards(mdp: Mdp, inside: Array, exits: Array) -> Array:
     return _greedy(mdp, np.where(inside & nearer, -(links @ steps), -np.inf))[1]
 
 
+def _best_totals(mdp: Mdp, slack: float) -> tuple[Array, Array]:
+    """The pairs and values of an MDP that every policy leaves, where no pair gains more than `slack` on them."""
+    chosen = mdp.first_pair[:-1]
+    for _ in range(_MOST_POLICIES):
+        resolvent = Resolvent(mdp.transitions[chosen], 1.0)
+        resolvent.longest_stay()
+        values = resolvent.values(mdp.rewards[chosen])
+        improved = _greedy(mdp, mdp.rewards + mdp.transitions @ values, chosen, slack)[1]
+        if np.array_equal(improved, chosen):
+            return chosen, values
+        further = _looking_ahead(mdp, 0.0, 1.0, slack, values, chosen)
+        chosen = improved if np.array_equal(further, chosen) else further
+    raise TooLargeError
+
+
 def _best_ending(mdp: Mdp, start: Array, labels: Array, inside: Array, staying: Optimum, uppers: Array) -> Optimum:
     """Each component becomes one node, which may stop with its gain or take any pair that can leave it."""
     owners, count, leaving = _owners(mdp), len(uppers), np.flatnonzero(~inside)
@@ -193,16 +208,15 @@ def _best_ending(mdp: Mdp, start: Array, labels: Array, inside: Array, staying: 
     sources = np.append(np.arange(count), nodes[owners[leaving]])
     order = np.argsort(sources, kind="stable")
     ending = _part(Mdp(order, np.pad(uppers, (0, len(leaving))), rows), order, sources[order], lambda rows: rows)
-    chosen, size = ending.first_pair[:-1], np.abs(uppers).max()
-    for _ in range(_MOST_POLICIES):
-        resolvent = Resolvent(ending.transitions[chosen], 1.0)
-        stay, values = resolvent.longest_stay(), resolvent.values(ending.rewards[chosen])
-        best, improved = _greedy(ending, ending.rewards + ending.transitions @ values, chosen, 1e-14 * size)
-        if np.array_equal(improved, chosen):
-            break
-        further = _looking_ahead(ending, 0.0, 1.0, 1e-14 * size, values, chosen)
-        chosen = improved if np.array_equal(further, chosen) else further
-    else:
+    size = np.abs(uppers).max() or 1.0
+    chosen, values = _best_totals(ending, 1e-14 * size)
+    # Gains too small to see add up over a long enough stay. So the values are raised by the largest one for each
+    # step of the longest stay among the pairs that are nearly best, and that must leave the others behind.
+    advantages = ending.rewards + ending.transitions @ values - values[sources[order]]
+    near = np.flatnonzero(advantages > -_NEAR * size)
+    tied = _part(ending._replace(rewards=np.ones(len(order))), near, sources[order][near], lambda rows: rows)
+    rounding = 2 * _best_totals(tied, 0.5)[1].max() * max(float(advantages.max()), 1e-15 * size)
+    if rounding > _NEAR * size:
         raise TooLargeError
     moving = order[chosen][order[chosen] >= count] - count
     exits, pairs = owners[leaving[moving]], staying.pairs.copy()
@@ -210,7 +224,6 @@ def _best_ending(mdp: Mdp, start: Array, labels: Array, inside: Array, staying: 
     if len(exits):
         pairs[passing] = _towards(mdp, inside, exits)[passing]
         pairs[exits] = leaving[moving]
-    rounding = stay * max(float((best - values).max()), 1e-15 * size)
     return staying._replace(pairs=pairs, upper=min(float(start @ values[nodes]) + rounding, staying.upper))
 
 

@@ -4,6 +4,9 @@ A chain that is laid out like a line or a plane mixes slowly but factorises chea
 Krylov method, and would fill their factors.
 """
 
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,13 +15,14 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import bicgstab, gcrotmk, splu
 
 from eh_baselines.errors import TooLargeError
+from eh_baselines.markov.banded import BandedChain
 from eh_baselines.markov.krylov import long_run_law
 from eh_envs.arrays import Array
 
 # Stands for no discount. The error is this times the mixing time.
 LEAK = 1e-12
 _ALWAYS_FACTORISED, _MOST_WIDTH, _HUB = 1500, 2500, 20
-_LONGEST_STAY = 1e10
+_LONGEST_STAY, _PATIENCE = 1e10, 1e9
 TOO_SLOW = "the policy's Markov chain mixes too slowly to be solved exactly"
 
 
@@ -117,7 +121,27 @@ def _class_masses(transitions: Any, start: Array, labels: Array, closed: Array) 
     return np.bincount(labels, arrived) / arrived.sum()
 
 
-def _settled_law(transitions: Any, start: Array) -> Array:
+def _settlers(transitions: Any) -> Iterator[Callable[[Array], Array]]:
+    """Ways from a law to its long-run one, the quickest first. State reduction reaches the slowest chains."""
+    if not factorises_cheaply(transitions):
+        backwards = transitions.T.tocsr()
+        yield lambda law: long_run_law(lambda law: backwards @ law, law)
+        return
+    resolvent = Resolvent(transitions, 1 - LEAK, factorise=True)
+    yield lambda law: np.abs(resolvent.visits(resolvent.visits(resolvent.visits(law) * LEAK) * LEAK) * LEAK)
+    if transitions.shape[0] <= _ALWAYS_FACTORISED:
+        yield BandedChain.of_matrix(transitions.toarray()).law
+
+
+def _warn_if_endless(passing: Any, start: Array) -> None:
+    with contextlib.suppress(TooLargeError):
+        if 0 < Resolvent(passing, 1.0, factorise=True).visits(start).sum() < _PATIENCE:
+            return
+    message = f"this policy takes over {_PATIENCE:,.0f} slots to reach the states where it stays"
+    warnings.warn(f"{message}; its long-run value is that of those states, which play will not show", stacklevel=2)
+
+
+def _settled_law(transitions: Any, start: Array, warn: bool) -> Array:
     links, labels = transitions.tocoo(), csgraph.connected_components(transitions, connection="strong")[1]
     closed = ~np.isin(labels, labels[links.row[labels[links.row] != labels[links.col]]])
     masses, own, inner = (
@@ -125,23 +149,26 @@ def _settled_law(transitions: Any, start: Array) -> Array:
         labels[closed],
         transitions[closed][:, closed],
     )
-    law = masses[own] / np.bincount(own)[own]
-    if factorises_cheaply(inner):
-        resolvent = Resolvent(inner, 1 - LEAK, factorise=True)
-        for _ in range(3):
-            law = np.abs(resolvent.visits(law))
-            law *= masses[own] / np.maximum(np.bincount(own, law)[own], 1e-300)
+    if warn and start[~closed].any() and np.count_nonzero(~closed) <= _ALWAYS_FACTORISED:
+        _warn_if_endless(transitions[~closed][:, ~closed], start[~closed])
+    whole, weights = np.zeros(len(start)), np.random.default_rng(0).exponential(size=(2, len(own)))
+    for settle in _settlers(inner):
+        one, other = (settle(row * masses[own] / np.bincount(own, row)[own]) for row in weights)
+        one, other = (law * masses[own] / np.maximum(np.bincount(own, law)[own], 1e-300) for law in (one, other))
+        # A chain whose parts hardly ever reach each other keeps whatever shares it was started with.
+        if np.abs(one - other).sum() < 1e-8:
+            whole[closed] = one
+            break
     else:
-        backwards = inner.T.tocsr()
-        law = long_run_law(lambda law: backwards @ law, law)
-    whole = np.zeros(len(start))
-    whole[closed] = law
+        raise TooLargeError(TOO_SLOW)
     return whole
 
 
-def occupancy(transitions: Any, start: Array, discount: float = 1.0) -> Array:
+def occupancy(transitions: Any, start: Array, discount: float = 1.0, warn: bool = False) -> Array:
     """The discounted time in each state or, with no discount, its long-run share. No entry may be an explicit 0."""
     met, whole = reachable(transitions, start.nonzero()[0]), np.zeros(len(start))
     inner = transitions[met][:, met] if len(met) < len(start) else transitions
-    whole[met] = _settled_law(inner, start[met]) if discount == 1 else Resolvent(inner, discount).visits(start[met])
+    whole[met] = (
+        _settled_law(inner, start[met], warn) if discount == 1 else Resolvent(inner, discount).visits(start[met])
+    )
     return whole

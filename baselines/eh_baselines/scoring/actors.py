@@ -43,6 +43,8 @@ class Actor(ABC):
     piecewise = False
     # Whether one call is ever shown several nodes' rows.
     sees_neighbours = True
+    # Whether it is known to have memory, whatever else a trial finds.
+    remembers = False
 
     def __init__(self, seat: Seat) -> None:
         self.seat, self.rng = seat, np.random.default_rng(0)
@@ -51,7 +53,7 @@ class Actor(ABC):
     def answer(self, observations: Any, state: Any, starts: Array) -> Answer:
         """Actions, or probabilities of the `options`; and the next state."""
 
-    def rewarded(self, rewards: Array) -> None:  # noqa: B027
+    def rewarded(self, rewards: Array, info: list[tuple[str, Array]]) -> None:  # noqa: B027
         """Only wrappers listen."""
 
     def draw(self, answers: Array, rng: np.random.Generator) -> Array:
@@ -100,7 +102,8 @@ class Stateless:
         self.function = function
 
     def __call__(self, observations: Any, state: Any, starts: Any) -> tuple[Any, Any]:
-        return self.function(observations), None
+        answer = self.function(observations)
+        return answer if type(answer) is tuple and len(answer) == 2 and answer[1] is None else (answer, None)
 
 
 class Caller(Actor):
@@ -130,6 +133,8 @@ class Caller(Actor):
         unit, call = self._unit, self._call
         if unit == 0 and isinstance(call, Stateless) and isinstance(observations, np.ndarray):
             answers, states = [call.function(row) for row in observations], [None]
+            if type(answers[0]) is tuple and answers[0][-1] is None:
+                answers = [one[0] for one in answers]
         else:
             pieces = [slice(first, first + unit) if unit else first for first in range(0, len(starts), unit or 1)]
             results = [
@@ -164,6 +169,10 @@ class Caller(Actor):
         wrong = [fault for fault in faults if isinstance(fault, _WrongShapeError)]
         alone = faults[units.index(0)]
         if isinstance(call, Stateless) and not wrong:
+            if any("'items'" in str(fault) or "'keys'" in str(fault) for fault in faults):
+                alone.add_note(
+                    "A policy gets arrays, not PettingZoo's dict by agent. For one a node, give a dict of them."
+                )
             raise alone from faults[0]
         raise wrong[0] if isinstance(call, Stateless) else faults[0]
 
@@ -216,6 +225,10 @@ class PerNode(Actor):
             states.append(own)
         stacked = np.stack(answers, axis=1)
         return stacked.reshape(-1, *stacked.shape[2:]), None if all(one is None for one in states) else states
+
+    def rewarded(self, rewards: Array, info: list[tuple[str, Array]]) -> None:
+        for node, member in enumerate(self._members):
+            member.rewarded(rewards[node :: len(self._members)], [])
 
 
 class WorldByWorld(Actor):

@@ -1,6 +1,8 @@
 """Copies of a user's wrappers, which work on a batch of any size. Their statistics are frozen."""
 
+import contextlib
 import copy
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +15,52 @@ from eh_baselines.scoring.nature import Nature
 from eh_baselines.scoring.wrappers import Layer, is_vec_wrapper, owners
 from eh_envs.arrays import Array
 
+_EPISODE_KEYS = ("episode", "terminal_observation", "TimeLimit.truncated", "is_success")
 _MAPPERS = {"Wrapper", "ObservationWrapper", "ActionWrapper"}
+
+
+class WatchedInfo(dict[str, Any]):
+    """Notes the keys that are read."""
+
+    def __init__(self, info: dict[str, Any], read: set[str]) -> None:
+        super().__init__(info)
+        self._read = read
+
+    def __getitem__(self, name: str) -> Any:
+        self._read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self._read.add(name)
+        return super().get(name, default)
+
+    def values(self) -> Any:
+        self._read.update(self)
+        return super().values()
+
+    def items(self) -> Any:
+        self._read.update(self)
+        return super().items()
+
+
+def _copy_closure(function: types.FunctionType, memo: dict[int, Any]) -> None:
+    """`deepcopy` shares functions, and with them whatever they remember."""
+    cells = tuple(types.CellType() for _ in function.__closure__ or ())
+    made = types.FunctionType(function.__code__, function.__globals__, function.__name__, None, cells)
+    memo[id(function)], made.__kwdefaults__ = made, function.__kwdefaults__
+
+    def copied(value: Any) -> Any:
+        if isinstance(value, types.FunctionType) and id(value) not in memo:
+            _copy_closure(value, memo)
+        try:
+            return copy.deepcopy(value, memo)
+        except (TypeError, RuntimeError):  # such as a module
+            return value
+
+    made.__defaults__ = function.__defaults__ and tuple(map(copied, function.__defaults__))
+    for cell, old in zip(cells, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # an empty cell
+            cell.cell_contents = copied(old.cell_contents)
 
 
 def rebound(wrapper: Any, inner: Any) -> Any:
@@ -26,6 +73,9 @@ def rebound(wrapper: Any, inner: Any) -> Any:
     # SB3 keeps a table of the class's attributes, which cannot be copied.
     shared = {name: value for name, value in vars(wrapper).items() if name == "class_attributes"}
     own = {name: value for name, value in vars(wrapper).items() if name not in shared}
+    for value in own.values():
+        if isinstance(value, types.FunctionType) and id(value) not in memo:
+            _copy_closure(value, memo)
     vars(made).update(copy.deepcopy(own, memo) | shared)
     if "_update_running_mean" in own:
         made.update_running_mean = False
@@ -52,7 +102,7 @@ class Lens:
     def act(self, actions: Any) -> Any:
         return actions
 
-    def rewarded(self, rewards: Array) -> None:
+    def rewarded(self, rewards: Array, info: list[tuple[str, Array]]) -> None:
         pass
 
 
@@ -141,10 +191,25 @@ class VecLens(Lens):
     def __init__(self, wrapper: Any) -> None:
         self._wrapper, self._copies = wrapper, [rebound(wrapper, _Puppet(wrapper.venv))]
         self._rewards = np.zeros(0, np.float32)
-        self.changed_reward = False
+        self.changed_reward, self._read, self._info = False, set[str](), dict[str, Array]()
+        # Our own `VecEnv` has no info but the episode's end.
+        self._informed = not hasattr(wrapper.unwrapped, "shared")
 
-    def rewarded(self, rewards: Array) -> None:
-        self._rewards = rewards.astype(np.float32)
+    def rewarded(self, rewards: Array, info: list[tuple[str, Array]]) -> None:
+        self._rewards, self._info = rewards.astype(np.float32), {name: view.copy() for name, view in info}
+
+    @property
+    def peeked(self) -> bool:
+        return self._informed and bool(self._read & self._info.keys())
+
+    @property
+    def missed(self) -> set[str]:
+        """Keys of the info that it asked for, and that only the wrappers below it could have given."""
+        return self._read - {*self._info, *_EPISODE_KEYS} if self._informed else set()
+
+    def _info_of(self, row: int, observations: Any, start: bool) -> WatchedInfo:
+        own = {name: column[row] for name, column in self._info.items()} if self._informed else {}
+        return WatchedInfo(own | ({"terminal_observation": take(observations, row)} if start else {}), self._read)
 
     def see(self, observations: Any, starts: Array) -> Any:
         chunks, parts = _chunks(len(starts), self._wrapper.num_envs), []
@@ -152,7 +217,7 @@ class VecLens(Lens):
             self._copies = [rebound(self._wrapper, _Puppet(self._wrapper.venv)) for _ in chunks]
             self._rewards = np.zeros(len(starts), np.float32)
         for one, chunk in zip(self._copies, chunks, strict=True):
-            infos = [{"terminal_observation": take(observations, row)} if starts[row] else {} for row in chunk]
+            infos = [] if fresh else [self._info_of(row, observations, starts[row]) for row in chunk]
             one.venv.result = take(observations, chunk), self._rewards[chunk], starts[chunk], infos
             seen, rewards, *_ = (one.reset(), self._rewards[chunk]) if fresh else one.step_wait()
             self.changed_reward |= not np.array_equal(rewards, self._rewards[chunk])
@@ -199,11 +264,11 @@ class Through(Actor):
         super().__init__(seat)
         self._actor, self._lenses, self.rng = actor, lenses, actor.rng
         self.piecewise, self.sees_neighbours = actor.piecewise, actor.sees_neighbours
-        remembers = any(lens.remembers for lens in lenses)
+        self.remembers = remembers = any(lens.remembers for lens in lenses)
         if actor.options is not None and not remembers:
             mapped = [self._inward(actor.options.copy()) for _ in range(8)]
             self.options = mapped[0] if all(np.array_equal(one, mapped[0]) for one in mapped) else None
-        if any(isinstance(lens, VecLens) for lens in lenses):
+        if seat.rows_a_world == 1 and any(isinstance(lens, VecLens) for lens in lenses):
             self.nature = Nature(memory=True)
         elif actor.nature is not None and all(lens.known for lens in lenses):
             self.nature = actor.nature | Nature(memory=remembers)
@@ -217,6 +282,6 @@ class Through(Actor):
         answers, state = self._actor.answer(seen_through(self._lenses, observations, starts), state, starts)
         return answers if self.options is not None else self._inward(self._actor.draw(answers, self.rng)), state
 
-    def rewarded(self, rewards: Array) -> None:
+    def rewarded(self, rewards: Array, info: list[tuple[str, Array]]) -> None:
         for lens in self._lenses:
-            lens.rewarded(rewards)
+            lens.rewarded(rewards, info)

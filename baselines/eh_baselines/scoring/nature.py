@@ -10,6 +10,7 @@ class Nature:
     numbered: bool = False  # its nodes act differently, or share coins
     central: bool = False  # it reads other nodes' rows
     mixes_worlds: bool = False  # it reads other worlds' rows, so it must be given one world at a time
+    counts: bool = False  # some number in it keeps changing, though its answers did not
     changes_at: int = 0  # the slot at which it was seen to change its ways
 
     def __or__(self, other: "Nature") -> "Nature":

@@ -12,6 +12,7 @@ from eh_baselines.scoring.actors import Actor, Caller, Predicting, Seat, Statele
 from eh_baselines.scoring.batches import are_probabilities, as_array, length
 from eh_baselines.scoring.nature import Nature
 from eh_envs.arrays import Array
+from eh_envs.inspection.footprint import Footprint
 
 # Their layers treat rows apart, and keep nothing between calls.
 _KNOWN_MAKERS = ("stable_baselines3", "sb3_contrib", "torch", "eh_agents")
@@ -28,6 +29,23 @@ def is_sb3(policy: Any) -> bool:
 
 def _is_known(thing: Any) -> bool:
     return (getattr(thing, "__module__", None) or "").partition(".")[0] in _KNOWN_MAKERS
+
+
+def _is_stock(module: Any) -> bool:
+    return _is_known(module) and not (module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+
+
+@contextlib.contextmanager
+def statistics_kept(footprint: Footprint) -> Iterator[None]:
+    """A function may call a network that is still in training mode, whose batch statistics would then move."""
+    modules = footprint.of_type(sys.modules["torch"].nn.Module) if "torch" in sys.modules else []
+    tracking = [one for one in modules if getattr(one, "track_running_stats", False) and one.training]
+    kept = [(buffer, buffer.clone()) for one in tracking for buffer in one.buffers()]
+    try:
+        yield
+    finally:
+        for buffer, before in kept:
+            buffer.copy_(before)
 
 
 @contextlib.contextmanager
@@ -57,7 +75,7 @@ class _Sampling:
 
 def sb3_actor(policy: Any, seat: Seat, seed: int) -> Actor:
     network = getattr(policy, "policy", policy)
-    known = _is_known(policy.predict) and _is_known(network.predict) and all(map(_is_known, network.modules()))
+    known = _is_known(policy.predict) and _is_known(network.predict) and all(map(_is_stock, network.modules()))
     recurrent, explores = hasattr(network, "lstm_actor"), not seat.deterministic and hasattr(policy, "exploration_rate")
     if explores:  # DQN samples from its action space, whose generator nothing else seeds
         policy = copy.copy(policy)

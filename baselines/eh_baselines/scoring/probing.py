@@ -12,6 +12,7 @@ import numpy as np
 
 from eh_baselines.core.family import FAMILIES
 from eh_baselines.scoring.actors import Actor
+from eh_baselines.scoring.batches import checked_actions
 from eh_baselines.scoring.nature import Nature
 from eh_envs.arrays import Array, Records
 from eh_envs.inspection.footprint import Footprint, restore, tossed_since
@@ -20,6 +21,7 @@ from eh_envs.model import Model
 _SLOTS, _KEPT = 256, 48
 # A policy whose own variables change as it plays is watched for this many slots, or rows.
 WATCHED_SLOTS, _WATCHED_ROWS, _PIECEWISE_ROWS = 20_000, 60_000_000, 300_000
+_PLAYED_ROWS = 5_000_000
 _ROUNDS, _SIGNIFICANT = 48, 5.0
 # Networks round differently from one batch to the next.
 _ROUNDING = 1e-4
@@ -52,6 +54,18 @@ class _Probe:
         self._size, self._footprint = worlds * self._each, Footprint(actor)
         self._moments: list[_Moment] = []
 
+    def _step(self, memory: Any, starts: Array) -> tuple[_Moment, Any, Array]:
+        worlds = self._worlds
+        rows = worlds.observe().reshape(self._size, -1)
+        answers, memory = self._actor.answer(rows, memory, starts)
+        moment = _Moment(worlds.state.copy(), worlds.nodes.copy(), rows, None, starts, [], answers)
+        if self._actor.options is None and self._each > 1:
+            checked_actions(answers, self._size, self._actor.seat.action_space)
+        worlds.advance(self._actor.draw(answers, self._rng).reshape(worlds.count, *(worlds.action_space.shape or ())))
+        ended = worlds.terminated()
+        worlds.restart(ended.nonzero()[0])
+        return moment, memory, ended.repeat(self._each)
+
     def _play(self) -> bool:
         """Returns whether it passed a state on."""
         worlds, memory, starts = self._worlds, None, np.ones(self._size, bool)
@@ -60,15 +74,10 @@ class _Probe:
         slots = int(np.clip(_PIECEWISE_ROWS // 4 // self._size, 16, _SLOTS)) if self._actor.piecewise else _SLOTS
         kept = set(np.geomspace(1, slots, _KEPT).astype(int).tolist())
         for slot in range(1, slots + 1):
-            rows = worlds.observe().reshape(self._size, -1)
-            before = (_copied(memory), starts, self._footprint.coin_states()) if slot in kept else None
-            answers, memory = self._actor.answer(rows, memory, starts)
+            before = (_copied(memory), self._footprint.coin_states()) if slot in kept else None
+            moment, memory, starts = self._step(memory, starts)
             if before:
-                self._moments.append(_Moment(worlds.state.copy(), worlds.nodes.copy(), rows, *before, answers))
-            actions = self._actor.draw(answers, self._rng)
-            worlds.advance(actions.reshape(worlds.count, *(worlds.action_space.shape or ())))
-            starts = worlds.terminated().repeat(self._each)
-            worlds.restart(worlds.terminated().nonzero()[0])
+                self._moments.append(moment._replace(memory=before[0], coins=before[1]))
         return memory is not None or any(moment.memory is not None for moment in self._moments)
 
     def _repeats(self, moment: _Moment, start: bool) -> bool:
@@ -91,12 +100,13 @@ class _Probe:
 
     def _over_time(self) -> Nature:
         coins = self._footprint.coin_states()
-        if self._play():
+        if self._play() or self._actor.remembers:
             return Nature(memory=True, coins=tossed_since(coins))
         tossed, changed = tossed_since(coins), self._footprint.changed
+        counts = changed and self._footprint.counts
         late = self._changes_at() if changed else 0
         if not late and all(self._repeats(moment, start) for start in (False, True) for moment in self._moments[::-1]):
-            return Nature(coins=tossed)
+            return Nature(coins=tossed, counts=counts)
         # With nothing in it that changes, only a coin that we cannot reach, or the mark of a start, explains this.
         marks_starts = not tossed and self._is_steady_but_for_starts()
         return Nature(
@@ -121,7 +131,9 @@ class _Probe:
         nodes, other = moment.nodes.copy(), self._moments[self._rng.integers(len(self._moments))].nodes
         kept = self._rng.random(nodes.shape) < self._rng.choice([1 / self._each, 0.5])
         for name in self._family.private:
-            nodes[name] = np.where(kept, nodes[name], np.roll(other[name], 1, axis=0))
+            # Luck rarely has all the others at an extreme, or alike.
+            choices = [*[np.roll(other[name], 1, axis=0)] * 3, other[name].min(), other[name].max(), nodes[name][:, :1]]
+            nodes[name] = np.where(kept, nodes[name], choices[self._rng.integers(len(choices))])
         return self._worlds.observations_of(moment.state, nodes).reshape(self._size, -1), *(np.flatnonzero(kept),) * 2
 
     def _in_other_rows(self, moment: _Moment) -> tuple[Array, Array, Array]:
@@ -138,20 +150,11 @@ class _Probe:
         The product of two independent changes has the squared change in the mean as its own mean. The order of
         the calls is random, so a counter cannot pass for an effect.
         """
-        products = []
-        for turn in range(_ROUNDS):
-            moment = self._moments[turn % len(self._moments)]
-            rows, old, new = variant(moment)
-            if not noisy:
-                if (
-                    len(old)
-                    and differences(
-                        moment.answers[old].reshape(len(old), -1) * 1.0, self._ask(moment, rows, afresh)[new]
-                    ).any()
-                ):
-                    return True
-                continue
-            changes = []
+        moments, products = [self._moments[turn % len(self._moments)] for turn in range(_ROUNDS)], []
+        if not noisy:
+            return any(self._differs(moment, variant, afresh) for moment in moments)
+        for moment in moments:
+            (rows, old, new), changes = variant(moment), []
             for _ in range(2):
                 asked = {
                     which: self._ask(moment, (moment.rows, rows)[which], afresh) for which in self._rng.permutation(2)
@@ -159,7 +162,25 @@ class _Probe:
                 change = asked[0][old] - asked[1][new]
                 changes.append(change * (np.abs(change) > _ROUNDING))
             products.append((changes[0] * changes[1]).sum())
-        return noisy and _significance(products) > _SIGNIFICANT
+        return _significance(products) > _SIGNIFICANT
+
+    def _looks_aside_in_play(self) -> bool:
+        """The real task, until it has settled: each node must act as it would have beside other nodes."""
+        self._worlds.start(1)
+        most, starts = (
+            (_PIECEWISE_ROWS if self._actor.piecewise else _PLAYED_ROWS) // self._size,
+            np.ones(self._size, bool),
+        )
+        for slot in range(min(self._family.budget(self._worlds.model).burn_in + _SLOTS, most)):
+            moment, _, starts = self._step(None, starts)
+            if slot % 3 == 0 and self._differs(moment, self._beside_other_nodes, False):
+                return True
+        return False
+
+    def _differs(self, moment: _Moment, variant: Variant, afresh: bool) -> bool:
+        rows, old, new = variant(moment)
+        before = moment.answers.reshape(self._size, -1).astype(np.float64)
+        return bool(len(old)) and bool(differences(before[old], self._ask(moment, rows, afresh)[new]).any())
 
     def _shares_coins(self) -> bool:
         covariances = []
@@ -174,7 +195,8 @@ class _Probe:
         noisy, many = found.memory or found.coins, self._each > 1
         if not actor.piecewise and self._minds(self._beside_other_worlds, noisy):
             return found | Nature(mixes_worlds=True)
-        if many and actor.sees_neighbours and self._minds(self._beside_other_nodes, noisy):
+        aside = many and actor.sees_neighbours
+        if aside and (self._minds(self._beside_other_nodes, noisy) or (not noisy and self._looks_aside_in_play())):
             return found | Nature(central=True)
         if many and self._family.numbering:
             numbered = self._minds(self._in_other_rows, noisy, True) or (found.coins and self._shares_coins())

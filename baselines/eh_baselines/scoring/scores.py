@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
@@ -52,7 +53,8 @@ def _left_as_it_was(policy: Any, stack: Stack, seed: int) -> Iterator[None]:
     members = members_of(policy)
     foreign = [one for one in members if not networks.is_sb3(one) and not type(one).__module__.startswith("eh_")]
     functions = [getattr(layer.wrapper, "__dict__", {}).get("func") for layer in stack.layers]
-    with Footprint(foreign, functions).seeded(seed), networks.evaluating(*members):
+    footprint = Footprint(foreign, functions)
+    with footprint.seeded(seed), networks.evaluating(*members), networks.statistics_kept(footprint):
         yield
 
 
@@ -67,10 +69,13 @@ def _found_out(actor: Actor, model: Model, worlds: int, team: bool) -> tuple[Act
     return actor, nature
 
 
-def _exactly(actor: Actor, model: Model, worlds: int, nature: Nature) -> tuple[Score | str, Nature]:
+def _exactly(actor: Actor, model: Model, worlds: int, nature: Nature, insisted: bool) -> tuple[Score | str, Nature]:
     """The score, or why there is no exact one; and what the table has added to the policy's nature."""
+    # A coin may be tossed and never used, as with an epsilon of 0.
+    if idle_coins := insisted and nature.coins and actor.nature is None:
+        nature = dataclasses.replace(nature, coins=False)
     while not nature.why_not_exact:
-        table = Table(actor, model, worlds, nature.numbered)
+        table = Table(actor, model, worlds, nature.numbered, idle_coins)
         try:
             score = FAMILIES[model.family].score_exactly(table.rule(), model)
             table.confirm()
@@ -81,6 +86,11 @@ def _exactly(actor: Actor, model: Model, worlds: int, nature: Nature) -> tuple[S
         except NotApplicableError as error:
             return str(error), nature
         else:
+            if idle_coins:
+                warnings.warn("the policy draws random numbers; none was seen to change an action", stacklevel=4)
+            if nature.counts:
+                message = "a number in the policy changes with each call, though no action was seen to; if it changes"
+                warnings.warn(f"{message} its ways later, say method='simulate' with enough slots", stacklevel=4)
             return score, nature
     return nature.why_not_exact, nature
 
@@ -116,6 +126,8 @@ def assess(
 ) -> Assessment:
     """`stack` holds the wrappers that the task came in. Unless `patient`, a drifting run is taken as it is."""
     check_method(method, worlds, slots)
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        policy = policy.__self__
     stack, budget, seed = (
         stack or Stack(),
         FAMILIES[model.family].budget(model),
@@ -136,20 +148,20 @@ def assess(
             nature |= Nature(central=seating.central)
             if seating.ignored:
                 result = f"{names(seating.ignored)} could not be applied"
+            elif seating.stale:
+                result = f"the policy reads {seating.stale} of the env that was given"
             elif method == "simulate":
                 result = "simulation was asked for"
             else:
-                result, nature = _exactly(actor, model, budget.worlds, nature)
+                result, nature = _exactly(actor, model, budget.worlds, nature, method == "exact")
         if isinstance(result, str):
             if method == "exact":
                 raise NotApplicableError(f"no exact score: {result}")
             if actor is None:
-                envs = seating.separate_envs(slow.worlds, seed)
-                score = measure([envs], slow, shared_luck=True, patient=patient)
-                nature |= Nature(central=envs.peeked)
+                score = measure(seating.separate_envs(slow.worlds, seed), slow, shared_luck=True, patient=patient)
             else:
                 score = _simulated(actor, seating, nature, slow if _apart(actor, nature) else budget, seed, patient)
-            result = dataclasses.replace(score, reason=result)
+            result, nature = dataclasses.replace(score, reason=result), nature | Nature(central=seating.peeked)
     return Assessment(dataclasses.replace(result, trace_part=model.scored_part), nature, actor, seating.central)
 
 
@@ -164,7 +176,7 @@ def memoryless_rule(policy: Any, model: Model) -> Rule:
     with _left_as_it_was(policy, Stack(), 0), Seating(policy, model, Stack(), None, True) as seating:
         actor = seating.actor(worlds, 0)
         nature = investigate(actor, model, worlds)
-    if seating.central or nature != Nature():
+    if seating.central or dataclasses.replace(nature, counts=False) != Nature():
         raise NotApplicableError(nature.why_not_exact or "the nodes do not share one rule")
     rule = Table(actor, model, worlds, False).rule()
     return rule.unchecked or rule

@@ -1,6 +1,9 @@
 """Seats a policy at a task: as one node or as the controller, and behind which wrappers."""
 
+import copy
+import types
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,8 +16,17 @@ from eh_baselines.scoring.adapting import actor_of, is_team, members_of
 from eh_baselines.scoring.lenses import Lens, Through, VecLens, batch_lens, is_mapping, row_lens, seen_through
 from eh_baselines.scoring.separate import SeparateEnvs, wrapped_copies
 from eh_baselines.scoring.simulation import scoring_seed
-from eh_baselines.scoring.wrappers import Layer, Role, Stack, names, owners, stack_for, warn_of_rewards
-from eh_envs.inspection.footprint import Footprint, tossed_since
+from eh_baselines.scoring.wrappers import (
+    Layer,
+    Role,
+    Stack,
+    moving_attributes,
+    names,
+    owners,
+    stack_for,
+    warn_of_rewards,
+)
+from eh_envs.inspection.footprint import Footprint, names_in, tossed_since
 from eh_envs.model import Model
 
 _TRIAL_STEPS = 64
@@ -31,25 +43,36 @@ def is_central(policy: Any, model: Model, central: bool | None = None) -> bool:
     return bool(central) and model.multi_agent
 
 
+def _footprint(chain: list[Any]) -> Footprint:
+    held = [[value for name, value in vars(one).items() if name != "env"] for one in chain[1:]]
+    return Footprint(held, chain[0].np_random, apart=chain)
+
+
 def _are_pure(chain: list[Any]) -> bool:
-    """Whether these wrappers only map: they keep nothing, toss nothing, and do not look past the observation."""
+    """Whether these wrappers keep nothing, toss nothing, and do not look past the observation."""
     tap, env = chain[0], chain[-1]
     env.reset(seed=0)
-    env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(_TRIAL_STEPS)]
-
-    def footprint() -> Footprint:
-        return Footprint(
-            [[value for name, value in vars(one).items() if name != "env"] for one in chain[1:]], tap.np_random
-        )
-
-    before = footprint()
+    space = copy.deepcopy(env.action_space)
+    space.seed(0)
+    before = _footprint(chain)
     coins = before.coin_states()
-    for action in actions:
-        env.step(action)
-    return (
-        not tap.peeked and not tossed_since(coins) and before.digest is not None and footprint().digest == before.digest
-    )
+    for _ in range(_TRIAL_STEPS):
+        env.step(space.sample())
+    unchanged = before.digest is not None and _footprint(chain).digest == before.digest
+    return unchanged and not tap.peeked and not tossed_since(coins)
+
+
+def _stale_reads(policy: Any, given: Stack) -> str:
+    """Attributes that the policy seems to read from the given wrappers, which are not the ones being played."""
+    if not (moving := moving_attributes(given)):
+        return ""
+    held = Footprint([one for one in members_of(policy) if not networks.is_sb3(one)])
+    kinds = {kind.__qualname__ for layer in given.layers for kind in type(layer.wrapper).__mro__}
+    if not any(id(layer.wrapper) in held.objects for layer in given.layers):
+        return ""
+    own = [one for one in held.of_type(types.FunctionType) if one.__qualname__.rpartition(".")[0] not in kinds]
+    used = {name for one in own for name in (*names_in(one.__code__), *one.__code__.co_consts) if isinstance(name, str)}
+    return ", ".join(sorted(used & (moving - getattr(policy, "__dict__", {}).keys())))
 
 
 def _refuse_state() -> None:
@@ -67,7 +90,8 @@ class Seating:
         stack = stack_for(policy, given)
         self.ignored = stack.having(Role.UNPLAYABLE)
         self._lenses: list[tuple[Layer, Lens]] = []
-        self._envs: SeparateEnvs | None = None
+        self._envs: list[SeparateEnvs] = []
+        self._copies_share_memory, self.stale = False, _stale_reads(policy, given)
         self.separate = self._place(stack.having(Role.CHANGES))
         applied = [*self.separate, *(layer for layer, _ in self._lenses)]
         self.central = stack.is_central and model.multi_agent if applied else is_central(policy, model, central)
@@ -87,8 +111,11 @@ class Seating:
 
     def _place(self, layers: list[Layer]) -> list[Layer]:
         single = [layer for layer in layers if layer.wraps_one_env and self._can_copy(layer)]
-        chain = wrapped_copies(single, self.model) if single else []
-        if single and all(map(is_mapping, single)) and _are_pure(chain):
+        chain, twin = (wrapped_copies(single, self.model) if single else [] for _ in range(2))
+        watched = _footprint(twin) if single else None
+        pure = bool(single) and _are_pure(chain) and all(map(is_mapping, single))
+        self._copies_share_memory = watched is not None and _footprint(twin).digest != watched.digest
+        if pure:
             self._lenses, single = [(layer, row_lens(one)) for layer, one in zip(single, chain[1:], strict=True)], []
         self._lenses += [(one, batch_lens(one)) for one in layers if not one.wraps_one_env and self._can_copy(one)]
         return single
@@ -106,6 +133,13 @@ class Seating:
         if self.ignored:
             message = f"{names(self.ignored)} cannot be applied, so the policy is played without it"
             warnings.warn(message, stacklevel=4)
+        if self.stale:
+            message = f"the policy reads {self.stale} of the env that was given, which stands still while copies of it"
+            warnings.warn(f"{message} are played; put that into the observation with a wrapper", stacklevel=4)
+        for member in members_of(self._policy):
+            if isinstance(member, Policy) and not applied and member.model.viewpoint != self.model.viewpoint:
+                message = "this baseline was made for other observations; was the task made with its env_kwargs?"
+                warnings.warn(message, stacklevel=4)
         if clocks := [layer for layer in applied if "max_timesteps" in vars(layer.wrapper)]:
             message = f"{names(clocks)} counts an episode's steps, but the score is a long run: its count starts over"
             warnings.warn(f"{message} at the limit, and the world does not", stacklevel=4)
@@ -131,8 +165,11 @@ class Seating:
         suspects = [layer for layer, lens in self._lenses if isinstance(lens, VecLens) and lens.changed_reward]
         unknown = [layer for layer in self.separate if not is_mapping(layer)]
         unknown = [layer for layer in unknown if "?" in owners(layer.wrapper)] or unknown
-        warn_of_rewards(suspects + unknown * (self._envs is not None and self._envs.changed_reward))
-        if self._envs is not None and self._envs.ended_early:
+        warn_of_rewards(suspects + unknown * any(envs.changed_reward for envs in self._envs))
+        for layer, lens in self._lenses:
+            if isinstance(lens, VecLens) and lens.missed:
+                warnings.warn(f"{layer.name} reads info[{min(lens.missed)!r}], which it is not given", stacklevel=4)
+        if any(envs.ended_early for envs in self._envs):
             warnings.warn(f"{names(unknown)} ends episodes, which a long-run score does not honour", stacklevel=4)
 
     def _behind_lenses(self, observations: Any, rows: int, seat: Seat, seed: int) -> Actor:
@@ -165,12 +202,21 @@ class Seating:
         rows = worlds * self._bare.rows_a_world
         return self._behind_lenses(self.model.make_worlds(worlds).start(0).reshape(rows, -1), rows, self._bare, seed)
 
-    def separate_envs(self, worlds: int, seed: int) -> SeparateEnvs:
-        envs = self._envs = SeparateEnvs(self.separate, self.model, worlds, scoring_seed(seed))
-        envs.actor = self._behind_lenses(
-            envs.observations, worlds, _seat_at(self.separate[-1].wrapper, self._bare), seed
-        )
-        return envs
+    def separate_envs(self, worlds: int, seed: int) -> Iterator[SeparateEnvs]:
+        """All at once or, where copies of a wrapper would share its memory, one world after another."""
+        seat, first = _seat_at(self.separate[-1].wrapper, self._bare), scoring_seed(seed)
+        for count, own in (
+            ((1, first + world) for world in range(worlds)) if self._copies_share_memory else [(worlds, first)]
+        ):
+            self._envs.append(envs := SeparateEnvs(self.separate, self.model, count, own))
+            envs.actor = self._behind_lenses(envs.observations, count, seat, (seed + own - first) % 2**32)
+            yield envs
+
+    @property
+    def peeked(self) -> bool:
+        """Whether a wrapper has read the hidden state."""
+        lenses = [lens for _, lens in self._lenses if isinstance(lens, VecLens)]
+        return any(envs.peeked for envs in self._envs) or any(lens.peeked for lens in lenses)
 
 
 def _seat_at(wrapper: Any, bare: Seat) -> Seat:

@@ -6,23 +6,11 @@ import numpy as np
 
 from eh_baselines.scoring.actors import Actor
 from eh_baselines.scoring.batches import joined
-from eh_baselines.scoring.lenses import rebound
+from eh_baselines.scoring.lenses import WatchedInfo, rebound
 from eh_baselines.scoring.wrappers import Layer
 from eh_envs.arrays import Array
 from eh_envs.model import Model
 from eh_envs.views.single import HarvestEnv
-
-
-class _WatchedInfo(dict[str, Any]):
-    env: "TappedEnv"
-
-    def __getitem__(self, name: str) -> Any:
-        self.env.peeked |= name in self.env.hidden
-        return super().__getitem__(name)
-
-    def get(self, name: str, default: Any = None) -> Any:
-        self.env.peeked |= name in self.env.hidden
-        return super().get(name, default)
 
 
 class TappedEnv(HarvestEnv):
@@ -30,26 +18,24 @@ class TappedEnv(HarvestEnv):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.earned, self.slots, self.ended, self.peeked = 0.0, 0, False, False
+        self.earned, self.slots, self.ended, self._read = 0.0, 0, False, set[str]()
         self.info_views = self._worlds.info_views
-        self.hidden = {name for name, _ in self.info_views}
 
-    def _watched(self, info: dict[str, Any]) -> _WatchedInfo:
-        watched = _WatchedInfo(info)
-        watched.env = self
-        return watched
+    @property
+    def peeked(self) -> bool:
+        return bool(self._read & {"state()", *(name for name, _ in self.info_views)})
 
     def reset(self, **keywords: Any) -> tuple[Array, dict[str, Any]]:
         observation, info = super().reset(**keywords)
-        return observation, self._watched(info)
+        return observation, WatchedInfo(info, self._read)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         observation, reward, self.ended, _, info = super().step(action)
         self.earned, self.slots = self.earned + reward, self.slots + 1
-        return observation, reward, self.ended, False, self._watched(info)
+        return observation, reward, self.ended, False, WatchedInfo(info, self._read)
 
     def state(self) -> Array:
-        self.peeked = True
+        self._read.add("state()")
         return super().state()
 
 
@@ -104,7 +90,7 @@ class SeparateEnvs:
         for clock in self._clocks:
             clock.timesteps %= clock.max_timesteps
         self.changed_reward |= not np.allclose(shown, rewards)
-        self.actor.rewarded(shown)
+        self.actor.rewarded(shown, self.info_views if self.actor.remembers else [])
         return rewards
 
     def terminated(self) -> Array:

@@ -70,7 +70,7 @@ class Player:
         self.observations, rewards = self.worlds.advance(actions)
         self.elapsed += 1
         if isinstance(self._policy, Actor):
-            self._policy.rewarded(rewards.repeat(self._rows_a_world))
+            self._policy.rewarded(rewards.repeat(self._rows_a_world), self.info_views)
         return rewards
 
     def play(self, scored: bool = True) -> Array:

@@ -29,7 +29,7 @@ class UnsteadyError(NotApplicableError):
 
 
 class Table:
-    def __init__(self, actor: Actor, model: Model, worlds: int, numbered: bool) -> None:
+    def __init__(self, actor: Actor, model: Model, worlds: int, numbered: bool, idle_coins: bool = False) -> None:
         self._actor, self._space, self._each = actor, model.agent_action_space(), model.agents
         self._trusted, self._numbered = actor.nature is not None, numbered
         self._batch = self._each * (max(_KNOWN_BATCH // self._each, 1) if self._trusted else worlds)
@@ -37,7 +37,7 @@ class Table:
         self._block = 1 if FAMILIES[model.family].numbering and not numbered else self._each
         self._rng, self._asked = np.random.default_rng(2), list[tuple[Array, Array]]()
         self._footprint = Footprint() if self._trusted else Footprint(actor)
-        self._coins = self._footprint.coin_states()
+        self._coins = [] if idle_coins else self._footprint.coin_states()
 
     def rule(self) -> Rule:
         options = self._actor.options

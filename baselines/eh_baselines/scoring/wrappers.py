@@ -1,7 +1,10 @@
 """The wrappers around a task, and what each does. Nothing here changes them."""
 
+import collections
+import dis
 import enum
 import re
+import types
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -159,10 +162,35 @@ def stack_for(policy: Any, given: Stack) -> Stack:
         warnings.simplefilter("ignore")  # how it was trained is its own affair
         own = peel(own_env)
     acting = Role.CHANGES, Role.UNPLAYABLE
-    theirs, mine = {layer.name: layer for layer in given.having(*acting)}, own.having(*acting)
-    if {layer.name for layer in mine} <= theirs.keys():
+    theirs, mine = given.having(*acting), own.having(*acting)
+    if _places(mine, theirs) is not None:
         return given
-    if theirs.keys() <= {layer.name for layer in mine}:
-        return Stack([theirs.get(layer.name, layer) for layer in mine], own.view)
-    missing = [layer for layer in mine if layer.name not in theirs and is_vec_wrapper(layer.wrapper)]
-    return Stack(given.layers + missing, given.view)
+    if (places := _places(theirs, mine)) is not None:
+        swaps = dict(zip(places, theirs, strict=True))
+        return Stack([swaps.get(place, layer) for place, layer in enumerate(mine)], own.view)
+    missing = [layer for layer in mine if layer.name not in {one.name for one in theirs}]
+    if missing:
+        warnings.warn(f"the model's own {names(missing)} is applied around the task's {names(theirs)}", stacklevel=2)
+    return Stack(sorted(theirs + missing, key=lambda layer: not layer.wraps_one_env), given.view)
+
+
+def _places(some: list[Layer], others: list[Layer]) -> list[int] | None:
+    """Where these layers stand among the others, if all do, and in order. The same object is the best match."""
+    places: list[int] = []
+    for layer in some:
+        later = range(places[-1] + 1 if places else 0, len(others))
+        if not (alike := [place for place in later if others[place].name == layer.name]):
+            return None
+        places.append(next((place for place in alike if others[place].wrapper is layer.wrapper), alike[0]))
+    return places
+
+
+def moving_attributes(stack: Stack) -> set[str]:
+    """What the wrappers set or fill as they are played."""
+    found = set()
+    for wrapper in (layer.wrapper for layer in stack.layers if layer.wrapper is not None):
+        found |= {name for name, value in vars(wrapper).items() if isinstance(value, collections.deque | list)}
+        for method in (getattr(type(wrapper), name, None) for name in (*_PLAYING_METHODS, "observation", "action")):
+            if isinstance(method, types.FunctionType):
+                found |= {one.argval for one in dis.get_instructions(method) if one.opname == "STORE_ATTR"}
+    return found

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import weakref
 
 import numpy as np
 import pytest
@@ -80,6 +81,22 @@ def test_a_policy_that_only_keeps_a_log_is_exact():
     assert set(sizes) == {24}
 
 
+def test_a_counter_that_changes_nothing_yet_is_named():
+    with pytest.warns(UserWarning, match="a number in the policy changes"):
+        evaluate(Clocked(lambda rows, slot: above(1 + (slot > 10**6))(rows)), ACCESS, worlds=2, **FEW)
+
+
+def test_an_unused_coin_is_exact_only_on_request_and_odd_objects_do_no_harm():
+    held = make_model(ACCESS), weakref.proxy(set()), torch.eye(2).to_sparse()
+
+    def policy(rows):
+        return np.where(COINS.random(len(rows)) < 0 * len(held), 0, above(1.5)(rows))
+
+    assert not evaluate(policy, ACCESS, worlds=4, slots=20, **FEW).exact
+    with pytest.warns(UserWarning, match="none was seen to change"):
+        assert evaluate(policy, ACCESS, method="exact", **FEW).value == evaluate(above(1.5), ACCESS, **FEW).value
+
+
 def turns(rows, state=None, **_):
     clock = 0 if state is None else state
     return (np.arange(len(rows)) % 3 == clock % 3).astype(int), clock + 1
@@ -94,6 +111,7 @@ NATURES = {
     "coins by node": (lambda rows: (COINS.random(len(rows)) < np.arange(len(rows)) % 3 / 4) * 1, {"coins", "numbered"}),
     "a shared coin": (lambda rows: np.eye(3, dtype=int)[COINS.integers(3, size=len(rows) // 3)], {"coins", "numbered"}),
     "the best packet": (lambda rows: np.eye(3, dtype=int)[rows[:, 1].reshape(-1, 3).argmax(axis=1)], {"central"}),
+    "all full": (lambda rows: (rows[:, 0].reshape(-1, 3).min(axis=1).repeat(3) == 1) | (rows[:, 1] > 4), {"central"}),
     "one world only": (lambda rows: (rows[:, 1] == rows[:, 1].max()) * 1, {"central", "mixes_worlds"}),
     "one world's shape": (lambda rows: (rows[:, 1] > np.array([1, 2, 3])) * 1, {"numbered"}),
     "a counter": (lambda rows, count=itertools.count(): np.full(len(rows), next(count) % 2), {"memory"}),  # noqa: B008

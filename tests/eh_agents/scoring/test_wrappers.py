@@ -1,5 +1,6 @@
 """An agent is played through the wrappers that it came with, and they are left as they were."""
 
+import collections
 import threading
 import warnings
 
@@ -93,12 +94,21 @@ class Shielded(gym.Wrapper):
         return *results, info
 
 
+SEEN = collections.deque(maxlen=2)
+
+
+def delayed(env, kept):
+    return wrappers.TransformObservation(env, lambda seen: kept.append(seen) or kept[0], None)
+
+
 @pytest.mark.parametrize(
     ("wrap", "choose"),
     [
         (lambda env: wrappers.FrameStackObservation(env, 3), lambda seen: by_gauge(seen[..., 0, :])),
         (lambda env: wrappers.DelayObservation(env, 4), by_gauge),
         (lambda env: wrappers.StickyAction(env, 0.8), by_gauge),
+        (lambda env: delayed(env, collections.deque(maxlen=5)), by_gauge),
+        (lambda env: wrappers.TransformObservation(env, lambda seen: SEEN.append(seen) or SEEN[0], None), by_gauge),
         (Shielded, lambda seen: 4),
     ],
 )
@@ -112,8 +122,36 @@ def test_a_wrapper_that_reads_the_hidden_state_is_privileged():
     assert "exact-state" in compare(Shielded(node()), {"a": lambda _: 2}, quiet=True, worlds=2, slots=50)["a"].access
     env = node()
     with pytest.raises(ValueError, match="state"):
-        evaluate(by_gauge, wrappers.TransformObservation(env, lambda _: env.unwrapped.state()[:4], None))
+        evaluate(lambda seen: int(4 * env.unwrapped.state()[0]), env)
     assert env.unwrapped.state().shape == (6,)
+
+
+def test_a_policy_that_reads_the_given_wrapper_is_told_that_it_stands_still():
+    env = wrappers.RecordEpisodeStatistics(node())
+    with pytest.warns(UserWarning, match="reads episode_lengths"):
+        assert not evaluate(lambda seen: env.episode_lengths % 2, env, worlds=2, slots=20).exact
+
+
+def test_a_vec_wrapper_gets_the_info_of_its_envs():
+    class Battery(LastReward):
+        def step_wait(self):
+            seen, rewards, dones, infos = self.venv.step_wait()
+            seen[:, 0] = [info.get("battery", 0) >= 6 for info in infos]
+            return seen, rewards, dones, infos
+
+    score = evaluate(by_gauge, Battery(DummyVecEnv([node] * 8)), **QUICK)
+    assert abs(score.value - evaluate(by_gauge, node()).value) < 4 * score.stderr
+
+
+def test_a_models_own_wrappers_keep_their_order_and_are_not_dropped():
+    def shifted(env, by):
+        return wrappers.TransformAction(env, lambda action: (action + by) % 5, None)
+
+    agent = scrambled(DummyVecEnv([lambda: shifted(shifted(node(), 1), 2)]))
+    expected = evaluate(lambda rows: (agent.predict(rows, deterministic=True)[0] + 3) % 5, node(), worlds=64).value
+    assert evaluate(agent, node(), worlds=8).value == pytest.approx(expected)
+    with pytest.warns(UserWarning, match="own TransformAction"):
+        assert evaluate(agent, wrappers.FlattenObservation(node()), worlds=8).value == pytest.approx(expected)
 
 
 def test_normalisation_is_applied_and_not_updated(tmp_path):

@@ -128,6 +128,50 @@ def test_slow_chains_have_their_closed_forms():
     )
 
 
+class Ladder(Walk):
+    """It may quit for half the reward, or climb a ladder from which it nearly always falls."""
+
+    def actions(self):
+        return ["quit", "try"]
+
+    def luck(self, state):
+        return {"up": {1: 0.1, 0: 0.9}}
+
+    def slot(self, state, action, luck):
+        if state.place in (-1, self.length):
+            return state._asdict(), 1.0 if state.place > 0 else 0.5
+        return {"place": -1 if action == "quit" else (state.place + 1) * luck.up}, 0.0
+
+
+@pytest.mark.filterwarnings("ignore::eh_baselines.ConvergenceWarning")
+@pytest.mark.parametrize("rungs", [4, 12, 16, 40])
+def test_gains_too_small_to_see_do_not_escape_the_bound(rungs):
+    assert bound("optimal", Ladder(length=rungs)) == pytest.approx(1)
+    if rungs > 9:
+        with pytest.warns(UserWarning, match="play will not show"):
+            assert evaluate(lambda seen: 1, Ladder(length=rungs)).value == 1
+
+
+class Wells(Walk):
+    def luck(self, state):
+        return {"step": {-1: 0.8, 1: 0.2} if state.place < self.length // 2 - 1 else {-1: 0.2, 1: 0.8}}
+
+
+def test_a_chain_whose_halves_hardly_meet_has_the_law_of_detailed_balance():
+    up = np.where(np.arange(63) < 30, 0.2, 0.8)
+    law = np.cumprod(np.append(1, up[:-1] / (1 - up[1:])))
+    assert solve("random", Wells(length=62)).value == pytest.approx(law @ np.arange(63) / 62 / law.sum())
+
+
+def test_a_privileged_policy_on_the_hidden_task_is_named():
+    class Coarse(Node):
+        def observe(self, state):
+            return {**state._asdict(), "battery": state.battery >= 3}
+
+    with pytest.warns(UserWarning, match="env_kwargs"), pytest.raises(ValueError, match="never shows"):
+        evaluate(solve("optimal", Coarse).policy, Coarse)
+
+
 def test_the_tiger_has_its_known_value():
     found, ceiling = solve("belief", Tiger, discount=0.95), bound("belief-grid", Tiger, discount=0.95)
     assert found.exact and found.value == pytest.approx(19.3714, abs=1e-3)

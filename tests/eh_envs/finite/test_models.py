@@ -78,6 +78,27 @@ def test_a_mistake_is_named_in_one_line(words):
     assert "\n" not in str(caught.value)
 
 
+def test_a_variable_that_also_falls_on_its_way_is_refused():
+    class Mine(Counter):
+        def slot(self, state, action, luck):
+            return {"level": state.level + (1, 1, -1)[state.other], "other": (state.other + 1) % 3}, 0
+
+    with pytest.raises(ValueError, match="level grows without end"):
+        Mine().make_worlds(1)
+
+
+def test_a_subclass_may_call_its_parent_and_keeps_an_array_as_given():
+    class Weighted(Counter):
+        weights: object = None
+
+        def slot(self, state, action, luck):
+            return super().slot(state, action, luck)[0], sum(self.weights * 3) / len(self.weights * 3)
+
+    assert Weighted(weights=np.array([1.0, 2])).model_tables.rewards.max() == 4.5
+    with pytest.warns(UserWarning, match="did you mean observe"):
+        changed(observation=lambda self, state: {})
+
+
 def test_a_wide_variable_with_a_cap_is_not_taken_for_an_endless_one():
     assert len(Counter(top=15_000).model_tables.states) == 30_002
 
