@@ -24,7 +24,8 @@ from eh_envs.single_node.model import SingleNodeModel
 MAX_BACKUP_SIZE = 3_000_000
 _WORLDS, _SLOTS = 32, 200
 # A round ends once a backup adds the same to every belief's value, to within this share of the gain.
-_SETTLED = 1e-3
+# With several scenarios the points lie thinner, and further backups gain nothing.
+_SETTLED, _SETTLED_IN_SCENARIOS = 1e-3, 3e-3
 
 
 def _backup_size(model: SingleNodeModel) -> int:
@@ -99,9 +100,10 @@ def belief(
     perfect, iterations = exact_optimum(problem.model)[1], 0
     vectors = [column[None] for column in problem.before_harvest(perfect.values).T]
     plans = [np.stack([plans_of(problem, vectors, context)] * 2) for context in range(problem.contexts)]
+    tolerance = perfect.upper_bound * (_SETTLED if problem.scenarios == 1 else _SETTLED_IN_SCENARIOS)
     for seed in range(rounds):
         planner = PointBackups(problem, _typical_beliefs(problem, BeliefPolicy(problem, plans), points, seed))
-        vectors, done = planner.improve(vectors, backups, _SETTLED * perfect.upper_bound)
+        vectors, done = planner.improve(vectors, backups, tolerance)
         plans, iterations = planner.useful_plans(vectors), iterations + done
     policy = BeliefPolicy(Problem(model), plans)
     return Solution.of(policy, score_policy(policy, model), iterations=iterations)
