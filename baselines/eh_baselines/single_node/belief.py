@@ -49,16 +49,19 @@ class BeliefPolicy(filtering.FilteringPolicy):
         super().__init__(problem)
         self._success = problem.context_success.transpose(1, 0, 2).astype(np.float32)
         self._rewards = problem.model.rewards.astype(np.float32)
-        self.plans = plans
+        # Stored level by level, which multiplies a few beliefs several times faster.
+        self.plans = [np.moveaxis(np.moveaxis(one, -1, 1).copy(), 1, -1) for one in plans]
 
     def choose(self, beliefs: Array, seen: Seen) -> Array:
-        actions, beliefs = np.empty(len(beliefs), np.int64), beliefs.astype(np.float32)
         groups = 2 * seen.context + gauge_half(seen.reading, len(self._likelihood))
-        for group in np.unique(groups):
-            rows, (context, half) = groups == group, divmod(group, 2)
-            earned = beliefs[rows] @ self._success[context] * self._rewards[seen.channel[rows]]
-            actions[rows] = (earned + outlook(self.plans[context][half], beliefs[rows]).max(axis=0).T).argmax(axis=1)
-        return actions
+        order, counts = groups.argsort(kind="stable"), np.bincount(groups)
+        beliefs, worth = beliefs[order].astype(np.float32), self._rewards[seen.channel[order]]
+        ends = counts.cumsum()
+        for group in counts.nonzero()[0].tolist():
+            rows, (context, half) = slice(ends[group] - counts[group], ends[group]), divmod(group, 2)
+            worth[rows] *= beliefs[rows] @ self._success[context]
+            worth[rows] += outlook(self.plans[context][half], beliefs[rows]).max(axis=0).T
+        return worth.argmax(axis=1)[order.argsort()]
 
 
 def _typical_beliefs(problem: Problem, policy: BeliefPolicy, count: int, seed: int) -> list[Array]:

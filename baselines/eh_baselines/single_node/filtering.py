@@ -30,13 +30,15 @@ def span(weights: Array) -> slice:
 def after_draw(beliefs: Array, drops: Array, outages: Array, leak_law: Array) -> Array:
     """Unnormalised beliefs in the level left, given each row's fixed cost and whether it was an outage."""
     rows, levels = beliefs.shape
-    padded, left = np.zeros((rows, 2 * levels)), np.zeros((rows, levels))
+    padded = np.zeros((rows, 2 * levels))
     padded[:, :levels] = beliefs
-    shifted = sliding_window_view(padded, levels, axis=1)
-    for leak in leak_law.nonzero()[0]:
+    shifted, leaks = sliding_window_view(padded, levels, axis=1), leak_law.nonzero()[0]
+    left = shifted[np.arange(rows), np.minimum(drops + leaks[0], levels)]
+    left *= leak_law[leaks[0]]
+    for leak in leaks[1:]:
         left += leak_law[leak] * shifted[np.arange(rows), np.minimum(drops + leak, levels)]
-        if leak:  # idling cannot fail, so what cannot pay the leak is emptied
-            left[:, 0] += leak_law[leak] * (drops == 0) * beliefs[:, :leak].sum(axis=1)
+    for leak in leaks[leaks > 0]:  # idling cannot fail, so what cannot pay the leak is emptied
+        left[:, 0] += leak_law[leak] * (drops == 0) * beliefs[:, :leak].sum(axis=1)
     left[outages] = np.arange(levels) == 0
     return left
 
@@ -85,7 +87,8 @@ class FilteringPolicy(Policy[SingleNodeModel]):
             scenarios = seen.context // self._modes % self._scenarios
             beliefs = _after_harvest(self.level_left(state, seen), scenarios, self.model.harvest_matrix)
         beliefs[starts] = self._prior
-        beliefs = (beliefs + DOUBT) * self._likelihood[seen.reading]
+        beliefs += DOUBT
+        beliefs *= self._likelihood[seen.reading]
         beliefs /= np.maximum(beliefs.sum(axis=1, keepdims=True), 1e-300)
         return self.model.action_of_index(self.choose(beliefs, seen)), (beliefs, seen.context)
 
