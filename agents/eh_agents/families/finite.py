@@ -1,27 +1,58 @@
+import contextlib
 from typing import Any
 
 import numpy as np
 
 from eh_agents.families.family import Family, Tuning
 from eh_agents.families.portraits import MOST_LINES, Portrait, means_by, played
+from eh_baselines.errors import TooLargeError
+from eh_baselines.finite.problem import Problem
+from eh_baselines.markov.optimum import optimum
+from eh_baselines.markov.sparse_chains import occupancy
 from eh_envs.finite.tabled import TabledModel
 
 _SETTINGS: Tuning = {
-    "all": {"hidden": [64, 64], "gamma": 0.995},
+    "all": {"hidden": [64, 64]},
+    # The entropy keeps rarely useful actions alive until the critic knows what stored energy is worth.
     "ppo": {
-        "steps": 1_500_000,
+        "steps": 2_000_000,
         "rows": 256,
         "n_steps": 64,
-        "batch_size": 2048,
-        "gae_lambda": 0.8,
-        "ent_coef": 0.01,
+        "batch_size": 1024,
+        "n_epochs": 3,
+        "gae_lambda": 0.7,
+        "ent_coef": 0.04,
         "learning_rate": 2e-3,
-        "warm_up": 0.03,
+        "warm_up": 0.08,
     },
 }
 # With hidden state the critic cannot be trusted for long.
-_HIDDEN: Tuning = {"ppo": {"gae_lambda": 0.95, "steps": 2_000_000, "ent_coef": 0.02}}
+_HIDDEN: Tuning = {"ppo": {"gae_lambda": 0.95, "ent_coef": 0.02}}
+# A long horizon needs a longer look at what follows.
+_FAR_SIGHTED: Tuning = {"ppo": {"gae_lambda": 0.85, "ent_coef": 0.02}}
+_DISCOUNTS, _DISCOUNT_LOSS, _MOST_SOLVED_STATES = (0.99, 0.997, 0.999), 0.003, 20_000
 _MOST_KNOTS = 24
+
+
+def _discount(model: TabledModel) -> float:
+    """The smallest whose own optimum loses next to nothing in the long run. A larger one only adds noise."""
+    if len(model.model_tables.states) > _MOST_SOLVED_STATES:
+        return _DISCOUNTS[1]
+    problem = Problem(model)
+    best = optimum(problem.mdp, problem.start).upper
+    for discount in _DISCOUNTS[:-1]:
+        pairs = optimum(problem.mdp, problem.start, discount).pairs
+        with contextlib.suppress(TooLargeError):
+            value = occupancy(problem.transitions[pairs], problem.start) @ problem.mdp.rewards[pairs]
+            if best - value <= _DISCOUNT_LOSS * abs(best):
+                return discount
+    return _DISCOUNTS[-1]
+
+
+def _settings(model: TabledModel) -> list[Tuning]:
+    discount = _discount(model)
+    regimes = [_FAR_SIGHTED] * (discount > _DISCOUNTS[0]) + [_HIDDEN] * model.hides_state
+    return [_SETTINGS, {"all": {"gamma": discount}}, *regimes]
 
 
 def _knots(model: TabledModel) -> list[list[float]]:
@@ -54,6 +85,4 @@ def _portrait(policy: Any, model: TabledModel, central: bool) -> Portrait:
     return Portrait(names[order[0]], "mean action index", lines)
 
 
-FAMILY = Family(
-    settings=lambda model: [_SETTINGS, _HIDDEN] if model.hides_state else [_SETTINGS], knots=_knots, portrait=_portrait
-)
+FAMILY = Family(settings=_settings, knots=_knots, portrait=_portrait)

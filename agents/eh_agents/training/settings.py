@@ -64,8 +64,9 @@ def settings_for(algorithm: str, model: Model, central: bool, overrides: dict[st
     if reason := why_unfit(algorithm, model, central):
         raise ValueError(reason)
     merged: dict[str, Any] = {}
+    tunings = family_of(model).settings(model)
     for key in ("all", algorithm):
-        table, family = _shipped()[key], [tuning.get(key, {}) for tuning in family_of(model).settings(model)]
+        table, family = _shipped()[key], [tuning.get(key, {}) for tuning in tunings]
         for layer in (table, *family, table.get("central", {}) if central else {}):
             merged |= {name: value for name, value in layer.items() if not isinstance(value, dict)}
     merged |= overrides
