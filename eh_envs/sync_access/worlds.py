@@ -26,7 +26,8 @@ class SyncAccessWorlds(Worlds[SyncAccessModel]):
     def reopen(self, rows: Array, observations: Array, rewards: Array) -> None:
         """Some episodes end in nearly every slot, which earns those tasks a kernel for it."""
         if self.model.episodic:
-            self.kernel.reopen(*self._arguments, rows, self.model.initial_levels, observations, rewards)
+            arguments: tuple[Any, ...] = (*self._arguments, rows, self.model.initial_levels, observations, rewards)
+            kernel.reopen(*arguments)
         else:
             super().reopen(rows, observations, rewards)
 
