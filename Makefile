@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL = -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo test test-floors test-ray test-rllib test-install benchmark leaderboard
+.PHONY: install demo test test-floors test-ray test-rllib test-torchrl test-benchmarl test-install benchmark leaderboard
 
 install: .venv/installed
 
@@ -45,6 +45,19 @@ test-ray: install
 test-rllib: .venv-rllib/installed
 	.venv-rllib/bin/pytest -q -n 2 tests/eh_envs
 	scripts/offline .venv-rllib/bin/python examples/rllib_multi_agent.py
+
+# BenchMARL holds TorchRL below 0.12, so each has a venv of its own.
+.venv-%rl/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-$*rl
+	.venv-$*rl/bin/python $(PIP_INSTALL) -c constraints.txt -e '.[train,$*rl]' pytest
+	touch $@
+
+test-torchrl: .venv-torchrl/installed
+	.venv-torchrl/bin/pytest -q tests/eh_agents/with_torchrl.py
+	.venv-torchrl/bin/python benchmarks/torchrl_speed.py
+
+test-benchmarl: .venv-benchmarl/installed
+	scripts/offline .venv-benchmarl/bin/pytest -q tests/eh_agents/with_torchrl.py tests/eh_agents/with_benchmarl.py
 
 test-install:
 	scripts/check-install $(PYTHON)

@@ -22,6 +22,14 @@ CALL_KEYWORDS = frozenset(
 )
 
 
+# TorchRL tries these on every Gymnasium env, and goes on without them only after a TypeError in Python's own words.
+_TORCHRL_PROBES = ("frameskip", "from_pixels")
+
+
+class UnexpectedKeywordError(ValueError, TypeError):
+    pass
+
+
 def plain(value: Any) -> Any:
     """JSON turns tuples into lists, and callers pass NumPy values: accept them all."""
     if isinstance(value, np.ndarray | np.generic):
@@ -43,6 +51,10 @@ class Parameters(BaseModel):
     def __init__(self, /, **values: Any) -> None:
         known = type(self).model_fields
         for name in values:
+            if name not in known and name in _TORCHRL_PROBES:
+                raise UnexpectedKeywordError(
+                    f"unknown parameter {name!r} (got an unexpected keyword argument {name!r})"
+                )
             if name not in known:
                 raise ValueError(f"unknown parameter {name!r}; {did_you_mean(name, known)}")
         try:

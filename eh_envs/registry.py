@@ -95,6 +95,14 @@ def register_task(task_id: str, family: str | type[Model], *, max_episode_steps:
     if _MULTI_AGENT.get(family):
         views = "eh_envs.views.multi_agent"
         limit = max_episode_steps
+        namespace, _, name = task_id.rpartition("/")
+        gymnasium.register(
+            f"{namespace}{'-' * bool(namespace)}PerAgent/{name}",
+            entry_point="eh_envs.views.per_agent:PerAgentEnv",
+            max_episode_steps=limit,
+            disable_env_checker=True,  # which wants one number for a reward
+            kwargs=kwargs,
+        )
         pettingzoo.register("parallel", task_id, f"{views}:HarvestParallelEnv", max_cycles=limit, kwargs=kwargs)
         pettingzoo.register("aec", task_id, f"{views}:HarvestAECEnv", max_cycles=limit, kwargs=kwargs)
         # PettingZoo has no "module:" prefix, and `register` refuses one. So that one id serves both libraries:

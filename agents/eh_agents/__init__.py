@@ -7,11 +7,25 @@ from eh_agents.comparing.evaluation import evaluate
 from eh_agents.families.family import FAMILIES
 from eh_agents.reports.rows import Row
 from eh_agents.sweeps.sweeping import sweep
+from eh_agents.training.multi_agent import benchmarl_task, make_torchrl_env
 from eh_agents.training.runs import Run, load_run
 from eh_agents.training.start import resume, train
 from eh_agents.training.vec_env import make_vec_env
 
-__all__ = ["Comparison", "Row", "Run", "compare", "evaluate", "load_run", "make_vec_env", "resume", "sweep", "train"]
+__all__ = [
+    "Comparison",
+    "Row",
+    "Run",
+    "benchmarl_task",
+    "compare",
+    "evaluate",
+    "load_run",
+    "make_torchrl_env",
+    "make_vec_env",
+    "resume",
+    "sweep",
+    "train",
+]
 
 FAMILIES.add("SingleNode", "eh_agents.families.single_node:FAMILY")
 FAMILIES.add("RandomAccess", "eh_agents.families.random_access:FAMILY")

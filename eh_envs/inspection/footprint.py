@@ -21,7 +21,7 @@ _MOST_ENTRIES = 1 << 16
 _PLAIN = (int, float, complex, str, bytes, type(None), np.number, np.bool_, itertools.count)
 # hash(-1) is hash(-2), and a NaN's or a counter's hash is its address.
 _BY_TEXT = (int, float, itertools.count)
-_OPAQUE = ("logging", "numba", "pydantic", "sb3_contrib", "stable_baselines3")
+_OPAQUE = ("logging", "numba", "pydantic", "sb3_contrib", "stable_baselines3", "tensordict", "torchrl")
 _LIBRARIES = {
     "builtins",
     "eh_envs",

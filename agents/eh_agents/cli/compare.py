@@ -72,7 +72,7 @@ def compare(
         check_same_spaces(str(one.folder), one, model)
     for name in train:
         if outside.is_outside(name):
-            outside.find_trainer(name)
+            outside.planned_settings(name, settings)
         else:
             settings_for(algorithm_name(name), model, central, settings)
     with options.only_json(json) as emit:

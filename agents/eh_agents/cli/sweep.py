@@ -69,6 +69,6 @@ def sweep(
         )
         emit(report.to_dict())
         report.print()
-        print(printable(f"report.json, runs.csv, tasks.csv and report.png are in {out}."))
+        print(printable(f"report.json, runs.csv, tasks.csv, marl-eval.json and report.png are in {out}."))
     if report.failures:
         raise Exit(1)

@@ -65,12 +65,23 @@ class Report:
         from eh_agents.sweeps.plots import plot_report
 
         write_json(folder / "report.json", self.to_dict())
+        write_json(folder / "marl-eval.json", _for_marl_eval(self.runs))
         for name, entries in (("runs", self.runs), ("tasks", self.tasks)):
             write_csv(
                 folder / f"{name}.csv", list(entries[0] if entries else ()), (list(one.values()) for one in entries)
             )
         if self.algorithms:
             plot_report(self.runs, self.algorithms, folder / "report.png")
+
+
+def _for_marl_eval(runs: list[Entry]) -> dict[str, Any]:
+    """Its layout is environment, task, algorithm and run. Each run has one evaluation, at its end."""
+    tasks: dict[str, Any] = defaultdict(lambda: defaultdict(dict))
+    for run in runs:
+        metrics = {"return": [run["value"]]}
+        own = {"step_0": {"step_count": run["steps"], **metrics}, "absolute_metrics": metrics}
+        tasks[run["task"]][run["algorithm"]][f"seed_{run['seed']}"] = own
+    return {"eh_envs": tasks}
 
 
 def _decimal(number: float | None) -> str:

@@ -1,4 +1,4 @@
-"""Another project's algorithm, named as `module:attribute`.
+"""Another project's algorithm, named as `module:attribute`, or one of BenchMARL's.
 
 The attribute is a Stable-Baselines3 class, or a function `(env, seed, steps) -> policy` that gets an SB3 `VecEnv`.
 """
@@ -6,6 +6,7 @@ The attribute is a Stable-Baselines3 class, or a function `(env, seed, steps) ->
 import importlib
 from typing import Any
 
+from eh_agents.training import multi_agent
 from eh_agents.training.runs import require_trainer
 from eh_agents.training.vec_env import make_vec_env
 from eh_baselines.scoring.simulation import SEED_SPACING
@@ -17,7 +18,16 @@ _EPISODE_SLOTS = 250
 
 
 def is_outside(algorithm: str) -> bool:
-    return ":" in algorithm
+    return ":" in algorithm or algorithm in multi_agent.ALGORITHMS
+
+
+def planned_settings(algorithm: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """With the defaults. What can be refused before training is."""
+    if algorithm in multi_agent.ALGORITHMS:
+        multi_agent.configurations(algorithm, settings)
+        return {**multi_agent.ALGORITHMS[algorithm], **settings}
+    find_trainer(algorithm)
+    return {**DEFAULTS, **settings}
 
 
 def find_trainer(algorithm: str) -> Any:
@@ -49,6 +59,9 @@ def train_outside(algorithm: str, model: Model, central: bool, seed: int, settin
     require_trainer()
     from eh_agents.training.loop import one_thread
 
+    if algorithm in multi_agent.ALGORITHMS:
+        with one_thread():
+            return multi_agent.train_with_benchmarl(algorithm, model, central, seed, settings)
     trainer, options = find_trainer(algorithm), {**DEFAULTS, **settings}
     steps, rows, episodic = options.pop("steps"), options.pop("rows"), _learns_from_episodes(trainer)
     if episodic and rows == DEFAULTS["rows"]:

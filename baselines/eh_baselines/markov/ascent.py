@@ -24,7 +24,8 @@ def ascend(
 ) -> tuple[Array, int, bool]:
     """The best table found, the steps tried, and whether the gains had stopped. Actions are the last axis."""
     logits, table = _softmax(np.log(table))
-    (value, advantages), earlier = value_and_advantages(table), -np.inf
+    value, advantages = value_and_advantages(table)
+    values = [value]
     for iteration in range(1, max_steps + 1):
         trial_logits, trial = _softmax(logits + step * advantages)
         trial_value, trial_advantages = value_and_advantages(trial)
@@ -32,8 +33,7 @@ def ascend(
             logits, table, value, advantages, step = trial_logits, trial, trial_value, trial_advantages, step * 1.3
         else:
             step /= 2
-        if iteration % _STALL_STEPS == 0:
-            if value - earlier <= _STALL_STEPS * _STALL * abs(value):
-                return table, iteration, True
-            earlier = value
+        values.append(value)
+        if iteration >= _STALL_STEPS and value - values[-1 - _STALL_STEPS] <= _STALL_STEPS * _STALL * abs(value):
+            return table, iteration, True
     return table, max_steps, False

@@ -14,12 +14,13 @@ from eh_baselines.scoring import networks
 from eh_baselines.scoring.actors import Actor, Caller, PerNode, Predicting, Seat, Stateless
 from eh_baselines.scoring.batches import length, take
 from eh_baselines.scoring.nature import Nature
+from eh_baselines.scoring.torchrl_actors import is_torchrl, torchrl_actor, unwrapped
 
 _TRIAL_ROWS = 4000
 
 
 def members_of(policy: Any) -> list[Any]:
-    return list(policy.values() if isinstance(policy, Mapping) else policy) if is_team(policy) else [policy]
+    return list(policy.values() if isinstance(policy, Mapping) else policy) if is_team(policy) else [unwrapped(policy)]
 
 
 def is_team(policy: Any) -> bool:
@@ -124,6 +125,8 @@ def actor_of(policy: Any, seat: Seat, sample: Any, seed: int) -> Actor:
             )
         if isinstance(policy, Policy) and type(policy).__module__.startswith("eh_baselines."):
             actor = _own_actor(policy, seat, seed)
+        elif is_torchrl(policy := unwrapped(policy)):
+            actor = torchrl_actor(policy, seat)
         elif networks.is_sb3(policy):
             actor = networks.sb3_actor(policy, seat, seed)
         else:

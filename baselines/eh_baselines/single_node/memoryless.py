@@ -1,13 +1,16 @@
 """The best table of draw probabilities that exact policy gradient finds. A local optimum.
 
 The gradient of the gain in a table's entry is the long-run mass of its observation times the mean action
-value of the states behind it. Steps are multiplicative (natural gradient), and are taken only on a gain.
+value of the states behind it.
 Each start is the local-search policy, blurred by a different amount. The result is never worse than it.
 """
+
+import functools
 
 import numpy as np
 from pydantic import PositiveInt
 
+from eh_baselines.markov.ascent import ascend
 from eh_baselines.single_node import local_search
 from eh_baselines.single_node.problem import Problem, chain_work
 from eh_baselines.single_node.spending import Spending
@@ -17,8 +20,6 @@ from eh_envs.arrays import Array
 from eh_envs.single_node.model import SingleNodeModel
 
 _BLURS = (1e-3, 0.3, 1.0)
-_STALL, _PATIENCE = 1e-9, 40
-_LEAST_LOG = -40.0
 
 
 def is_slow(model: SingleNodeModel) -> bool:
@@ -37,41 +38,13 @@ def _gain_and_advantages(problem: Problem, table: Array) -> tuple[float, Array]:
     return gain, worth - (worth * table).sum(axis=-1, keepdims=True)
 
 
-def _softmax(logits: Array) -> tuple[Array, Array]:
-    logits = np.maximum(logits - logits.max(axis=-1, keepdims=True), _LEAST_LOG)
-    weights = np.exp(logits)
-    return logits, weights / weights.sum(axis=-1, keepdims=True)
-
-
-def _ascend(problem: Problem, table: Array, max_steps: int) -> tuple[Array, int, bool]:
-    logits, table = _softmax(np.log(table))
-    gain, advantages = _gain_and_advantages(problem, table)
-    step, gains = 1.0 / problem.model.rewards.max(initial=1e-300), [gain]
-    for iteration in range(1, max_steps + 1):
-        trial_logits, trial = _softmax(logits + step * advantages)
-        trial_gain, trial_advantages = _gain_and_advantages(problem, trial)
-        if trial_gain > gain:
-            logits, table, gain, advantages, step = (
-                trial_logits,
-                trial,
-                trial_gain,
-                trial_advantages,
-                step * 1.3,
-            )
-        else:
-            step /= 2
-        gains.append(gain)
-        if iteration >= _PATIENCE and gain - gains[-1 - _PATIENCE] <= _PATIENCE * _STALL * gain:
-            return table, iteration, True
-    return table, max_steps, False
-
-
 def best_table(problem: Problem, max_steps: int = 5000) -> tuple[Array, int, bool]:
     spending = Spending(problem, "lp")
     searched = spending.table(local_search.search(problem, spending)[0])
     found = [(searched, 0, True)]
     for blur in _BLURS:
-        table, steps, converged = _ascend(problem, (1 - blur) * searched + blur / problem.actions, max_steps)
+        start, step = (1 - blur) * searched + blur / problem.actions, 1.0 / problem.model.rewards.max(initial=1e-300)
+        table, steps, converged = ascend(functools.partial(_gain_and_advantages, problem), start, step, max_steps)
         table = np.where(table < 1e-9, 0.0, table)
         found.append((table / table.sum(axis=-1, keepdims=True), steps, converged))
     return max(found, key=lambda result: problem.gain(problem.summarize(result[0])))
