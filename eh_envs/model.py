@@ -24,6 +24,8 @@ class Model(Parameters):
     family: ClassVar[str]
     reward_unit: ClassVar[str]
     multi_agent: ClassVar[bool] = False
+    # Parameters that came after the first release. They are stored only where set, so that stored keys stay the same.
+    later_parameters: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, /, **values: Any) -> None:
         super().__init__(**values)
@@ -107,7 +109,9 @@ class Model(Parameters):
 
     def stored(self) -> dict[str, Any]:
         """With `stored_files`, all that `restored` needs to make it again."""
-        return self.to_dict()
+        fields = type(self).model_fields
+        unset = [name for name in self.later_parameters if getattr(self, name) == fields[name].default]
+        return {name: value for name, value in self.to_dict().items() if name not in unset}
 
     def stored_files(self) -> dict[str, bytes]:
         return {}

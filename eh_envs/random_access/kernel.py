@@ -102,10 +102,10 @@ def observe(
         for scenario in range(shown):
             _show_all(observations, row, 2 + scenario, width, nodes.shape[1], np.float32(world.scenario == scenario))
         if len(replay):
-            _show_all(observations, row, 2 + shown, width, nodes.shape[1], replay[world.position].day_sin)
-            _show_all(observations, row, 3 + shown, width, nodes.shape[1], replay[world.position].day_cos)
+            _show_all(observations, row, width - 2, width, nodes.shape[1], replay[world.position].day_sin)
+            _show_all(observations, row, width - 1, width, nodes.shape[1], replay[world.position].day_cos)
         for index in range(nodes.shape[1] if settings.scaled else 0):
-            observations[row, np.uint64((index + 1) * width - 1)] = scales[index]
+            observations[row, np.uint64(index * width + 2 + shown)] = scales[index]
 
 
 @lean

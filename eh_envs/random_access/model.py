@@ -24,6 +24,7 @@ from eh_envs.traces.trace import TraceWarning
 
 MAX_NODES = 100_000
 MAX_CAPACITY = 100_000
+MAX_SCALE = 1000
 # Heavier tails would put a visible share of the mean beyond what 32 random bits can reach.
 _SHAPE_RANGES = {"gamma": (0.1, 100), "weibull": (0.5, 20), "lognormal": (0.01, 1.5), "rate": (1e-3, 1e4)}
 
@@ -32,11 +33,13 @@ class RandomAccessModel(ReplayingModel):
     family: ClassVar[str] = "RandomAccess"
     reward_unit: ClassVar[str] = "utility"
     multi_agent: ClassVar[bool] = True
+    later_parameters: ClassVar[tuple[str, ...]] = ("harvest_scale",)
 
     nodes: Annotated[int, Field(ge=1, le=MAX_NODES)] = 10
     capacity: Annotated[int, Field(ge=1, le=MAX_CAPACITY)] = 10
     harvest_prob: Probability | Law = 0.1
     scenario_transitions: Laws | None = None
+    harvest_scale: tuple[Annotated[float, Field(ge=0, le=MAX_SCALE)], ...] | None = None
 
     utility_law: utility.UtilityName = "exponential"
     utility_shape: PositiveFloat = 1.0
@@ -47,7 +50,10 @@ class RandomAccessModel(ReplayingModel):
         if self.scenario_transitions is not None:
             check_chain("scenario_transitions", self.scenario_transitions)
         if np.size(self.harvest_prob) != len(self.scenario_transitions or (1,)):
-            raise ValueError("harvest_prob needs one value for each row of scenario_transitions, or one without it")
+            raise ValueError(
+                "harvest_prob needs one value for each row of scenario_transitions, or one without it; "
+                "for nodes that harvest differently, give harvest_scale a factor for each"
+            )
         if self.utility_law in _SHAPE_RANGES:
             low, high = _SHAPE_RANGES[self.utility_law]
             if not low <= self.utility_shape <= high:
@@ -61,6 +67,18 @@ class RandomAccessModel(ReplayingModel):
             if clipped := int((self.replay.energy > 1).sum()):
                 message = f"{clipped:,} slots of the trace offer more than one quantum; the rest is lost"
                 warnings.warn(message, TraceWarning, stacklevel=2)
+        if self.harvest_scale is not None:
+            self._check_scales()
+
+    def _check_scales(self) -> None:
+        if len(self.harvest_scales) != self.nodes:
+            raise ValueError(f"harvest_scale has {len(self.harvest_scales)} factors for nodes={self.nodes}; give one a node")
+        highest = (self.harvest_probs if self.trace is None else self.replayed_probs(self.replay_of("all"))).max()
+        if highest * self.harvest_scales.max() > 1 + 1e-12:
+            raise ValueError(
+                f"harvest_scale gives node_{self.harvest_scales.argmax()} a harvest chance of "
+                f"{highest * self.harvest_scales.max():.4g}; no factor may pass {1 / highest:.4g} with these harvests"
+            )
 
     def _idle(self) -> Iterator[tuple[tuple[str, ...], str]]:
         yield from super()._idle()
@@ -72,6 +90,11 @@ class RandomAccessModel(ReplayingModel):
     @cached_property
     def capacities(self) -> Array:
         return np.full(self.nodes, self.capacity)
+
+    @cached_property
+    def harvest_scales(self) -> Array:
+        """Each node's factor on the chance of a harvest."""
+        return np.ones(self.nodes) if self.harvest_scale is None else np.array(self.harvest_scale, np.float64)
 
     @property
     def _target_mean(self) -> float:
@@ -128,12 +151,15 @@ class RandomAccessModel(ReplayingModel):
         return (
             *("battery", "utility"),
             *one_hot_names("scenario", len(self.scenario_matrix)),
+            *(("harvest_scale",) if self.harvest_scale is not None else ()),
             *(CLOCK_NAMES if self.trace is not None else ()),
         )
 
     def agent_observation_space(self) -> spaces.Box:
         high = np.ones(len(self.observation_names), np.float32)
         high[1] = self.worth.curve[-1]
+        if self.harvest_scale is not None:
+            high[self.observation_names.index("harvest_scale")] = max(self.harvest_scales.max(), 1)
         return spaces.Box(np.zeros_like(high), high, dtype=np.float32)
 
     def agent_action_space(self) -> spaces.Space[Any]:

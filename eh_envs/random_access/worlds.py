@@ -28,14 +28,14 @@ class RandomAccessWorlds(Worlds[RandomAccessModel]):
             and model.estimate_correlation == 1
             and not np.any(model.outage_prob),
             correlation=float(model.estimate_correlation),
-            scaled=False,
+            scaled=model.harvest_scale is not None,
             root_step=utility.ROOT_STEP,
         )
         replay = np.zeros(0, REPLAY_SLOT)
         if model.replays_trace:
             replay = model.replay.kernel_table(threshold(model.replayed_probs(model.replay)))
         laws = alias_table([*model.scenario_matrix, model.scenario_law])
-        return settings, laws, threshold(model.harvest_probs), np.ones(model.nodes), curves, replay
+        return settings, laws, threshold(model.harvest_probs), model.harvest_scales, curves, replay
 
     def packet_worth(self) -> Array:
         worth = np.zeros(self.nodes.shape)
@@ -46,5 +46,6 @@ class RandomAccessWorlds(Worlds[RandomAccessModel]):
     def hidden_state(self) -> Array:
         # A packet's rank stands for its estimate, since it is bounded.
         ranks = -np.expm1(-self.nodes["rarity"])
-        common = self.observe()[:, 2 : len(self.model.observation_names)]
+        names = self.model.observation_names
+        common = self.observe()[:, [column for column in range(2, len(names)) if names[column] != "harvest_scale"]]
         return np.column_stack([self.nodes["battery"] / self.model.capacity, ranks, common])

@@ -4,7 +4,9 @@ import gymnasium as gym
 
 
 def short_run(task):
-    env = gym.make(f"eh_envs:{task}", initial_battery="random")
+    env = gym.make(f"eh_envs:{task}")
+    if env.unwrapped.model.family != "Finite":
+        env = gym.make(f"eh_envs:{task}", initial_battery="random")
     env.action_space.seed(0)
     return [env.reset(seed=0), *(env.step(env.action_space.sample()) for _ in range(5))]
 

@@ -17,12 +17,13 @@ def plan_run(
 ) -> Run:
     """Checks what can be checked without building the agent."""
     model, algorithm = make_model(task, **parameters), algorithm_name(algorithm)
-    whole = model.stored()
+    stored = model.stored()
+    whole = model.to_dict() | stored
     record = Record(
         task=task_name(task),
         kwargs={name: whole[name] for name in parameters if name != "trace" or not isinstance(whole[name], dict)},
         family=model.family,
-        parameters=whole,
+        parameters=stored,
         algorithm=algorithm,
         central=central,
         seed=check_count("seed", seed, 0, MAX_RUN_SEED),

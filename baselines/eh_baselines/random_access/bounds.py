@@ -1,10 +1,13 @@
 """Upper bounds on the collision channel."""
 
+import functools
+
 import numpy as np
 from scipy.stats import binom
 
 from eh_baselines.errors import NotApplicableError
 from eh_baselines.markov import laps
+from eh_baselines.random_access.kinds import check_even, kinds_of, scaled
 from eh_baselines.random_access.simple import unconstrained_send_prob
 from eh_baselines.random_access.values import team_reward
 from eh_envs.arrays import Array
@@ -13,6 +16,7 @@ from eh_envs.random_access.utility import RARITIES
 
 
 def check_symmetric(model: RandomAccessModel) -> None:
+    check_even(model, "use 'decentralized'")
     if len(model.harvest_probs) > 1:
         raise NotApplicableError("Proposition 4 rests on eq. 13, and fails with several scenarios; use 'decentralized'")
     if np.ptp(model.initial_levels) > 0:
@@ -37,7 +41,7 @@ def _best_packet_surplus(model: RandomAccessModel, rarities: Array) -> tuple[Arr
 
 def genie(model: RandomAccessModel) -> float:
     """For every policy: the best packet of each slot, sent as often as the mean energy allows."""
-    quanta = min(model.nodes * float(model.scenario_law @ model.harvest_probs), 1.0)
+    quanta = min(float(model.harvest_scales.sum() * (model.scenario_law @ model.harvest_probs)), 1.0)
     if quanta == 0:
         return 0.0
     rarity = -np.log(-np.expm1(np.log1p(-quanta) / model.nodes)) if quanta < 1 else 0.0
@@ -57,6 +61,16 @@ def is_clairvoyant_slow(model: RandomAccessModel) -> bool:
     return laps.is_slow(_backup_work(model))
 
 
+def _pooled_arrivals(model: RandomAccessModel, rates: Array) -> Array:
+    """[rate, quanta]: the law of all the nodes' harvests in a slot."""
+    scales, counts, _ = kinds_of(model)
+    laws = [
+        binom.pmf(np.arange(count + 1), count, scaled(rates, scale)[:, None])
+        for scale, count in zip(scales, counts, strict=True)
+    ]
+    return np.array([functools.reduce(np.convolve, rows) for rows in zip(*laws, strict=True)])
+
+
 def clairvoyant(model: RandomAccessModel) -> float:
     """For every policy on a trace: one sender with all the batteries pooled, every packet, and the trace's future."""
     # The surplus is convex in the price, so interpolating it errs upwards.
@@ -64,7 +78,7 @@ def clairvoyant(model: RandomAccessModel) -> float:
     prices, surplus = np.append(0.0, prices), np.append(surplus[0] + prices[0], surplus)
     rates = model.replayed_probs(model.replay)
     distinct, kind = np.unique(rates, return_inverse=True)
-    arrivals = binom.pmf(np.arange(model.nodes + 1), model.nodes, distinct[:, None])
+    arrivals = _pooled_arrivals(model, distinct)
 
     def backup(slot: int, values: Array) -> Array:
         left = np.correlate(np.append(values, np.full(model.nodes, values[-1])), arrivals[kind[slot]])

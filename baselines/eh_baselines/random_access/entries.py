@@ -5,9 +5,9 @@ from functools import partial
 
 from eh_baselines.core.access import CLOCK, MEMORY, NOTHING
 from eh_baselines.core.entries import Entries
-from eh_baselines.random_access import ascent, bounds, decentralized, simple, sne, tdma, time_of_day
+from eh_baselines.random_access import ascent, bounds, decentralized, simple, sne, tdma, time_of_day, uneven
 from eh_baselines.random_access.chain import check_scored_chain
-from eh_baselines.random_access.limits import Limits, across_scenarios, within_each_scenario
+from eh_baselines.random_access.limits import Limits, across_scenarios, check_alike_nodes, within_each_scenario
 from eh_baselines.solution import Solution
 
 ENTRIES = Entries()
@@ -27,9 +27,10 @@ baseline(
     "energy-balanced", simple.energy_balanced, scored(lambda model: model.harvest_probs), "its packet and scenario"
 )
 baseline("heuristic", simple.heuristic, scored(within_each_scenario), "its packet and scenario")
-baseline("sne", sne.sne, scored(within_each_scenario))
-baseline("global-optimum", ascent.global_optimum, scored(within_each_scenario, own_slow=ascent.is_slow))
+baseline("sne", sne.sne, Limits(within_each_scenario, check_alike_nodes))
+baseline("global-optimum", ascent.global_optimum, Limits(within_each_scenario, ascent.check_global_optimum, ascent.is_slow))
 baseline("scenario-aware", ascent.scenario_aware, Limits(across_scenarios, ascent.check_scenario_aware, ascent.is_slow))
+baseline("best-response", uneven.best_response, Limits(across_scenarios, uneven.check, uneven.is_slow), "its battery, packet, scenario and factor")
 baseline(
     "time-of-day",
     time_of_day.time_of_day,

@@ -7,6 +7,7 @@ from eh_baselines.errors import check_size
 from eh_baselines.export.batteries import battery_moves, sending_probs
 from eh_baselines.markov.starts import level_law
 from eh_baselines.markov.tabular import MAX_ENTRIES, Tabular, certain, for_every_action, legend
+from eh_baselines.random_access.kinds import check_even
 from eh_envs.random_access.model import RandomAccessModel
 
 _SEND_PROBS = np.arange(1001) / 1000
@@ -17,6 +18,7 @@ _NOTE = (
 
 
 def tabulate(model: RandomAccessModel, discount: float) -> Tabular:
+    check_even(model, "export each node's model, with its own harvest_prob")
     actions, levels, scenarios = len(_SEND_PROBS), model.capacity + 1, len(model.scenario_matrix)
     entries = 3 * actions * levels * int(np.count_nonzero(model.scenario_matrix))
     check_size("transition entries", entries, MAX_ENTRIES, "use a smaller capacity")

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eh_baselines.random_access.chain import check_scored_chain
+from eh_baselines.random_access.kinds import check_even
 from eh_baselines.random_access.settling import check_scoring_work, scoring_work
 from eh_baselines.random_access.simple import heuristic_table, unconstrained_send_prob
 from eh_envs.arrays import Array
@@ -33,6 +35,11 @@ class Limits:
         return self.own_slow(model) or (
             model.replays_trace and scoring_work(model, self._send_probs(model)) > _SLOW_WORK
         )
+
+
+def check_alike_nodes(model: RandomAccessModel) -> None:
+    check_even(model)
+    check_scored_chain(model)
 
 
 def within_each_scenario(model: RandomAccessModel) -> Array:

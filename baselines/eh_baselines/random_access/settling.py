@@ -13,6 +13,7 @@ from eh_baselines.errors import NotApplicableError, TooLargeError, check_size
 from eh_baselines.markov.banded import BandedChain
 from eh_baselines.markov.starts import level_law
 from eh_baselines.policy import Policy
+from eh_baselines.random_access.kinds import is_even, kinds_of, scaled
 from eh_baselines.random_access.laps import MAX_LAP_ENTRIES, lap_entries, lap_laws
 from eh_baselines.random_access.values import MAX_PATH_WORK, Profile, score_profile, team_reward
 from eh_baselines.scoring import score_policy
@@ -24,9 +25,9 @@ from eh_envs.random_access.model import RandomAccessModel
 _E_FOLDS = 28
 
 
-def _playing_work(model: RandomAccessModel, sends: Array) -> float:
+def _playing_work(model: RandomAccessModel, sends: Array, scale: float = 1.0) -> float:
     """An estimate, for a battery that drifts and diffuses under these send chances, one a slot."""
-    rates, levels = model.replayed_probs(model.replay), model.capacity + 1
+    rates, levels = scaled(model.replayed_probs(model.replay), scale), model.capacity + 1
     drift = abs(float((rates - sends).mean()))
     diffusion = float((rates * (1 - rates) + sends * (1 - sends)).mean()) / 2
     if diffusion == 0:
@@ -46,6 +47,10 @@ def scoring_work(model: RandomAccessModel, send_probs: Array) -> float:
     """For a policy that sends about this often in each scenario."""
     if not model.replays_trace:
         return 0.0
+    if not is_even(model):
+        # A node that sends just what it harvests is the slowest to settle.
+        rates = model.replayed_probs(model.replay)
+        return sum(_playing_work(model, scaled(rates, scale), scale) for scale in kinds_of(model).scales if scale)
     return min(_playing_work(model, send_probs[model.replay.scenario]), _solving_work(model))
 
 
@@ -85,7 +90,7 @@ def solved_score(profile: Profile, model: RandomAccessModel, contexts: Array) ->
 
 
 def _exact_score(profile: Profile, model: RandomAccessModel, contexts: Array | None) -> Score:
-    if not model.replays_trace or _solving_work(model) > MAX_PATH_WORK:
+    if not model.replays_trace or not is_even(model) or _solving_work(model) > MAX_PATH_WORK:
         return score_profile(profile, model, contexts)
     contexts = model.replay.scenario if contexts is None else contexts
     # An operation of solving takes several times as long as one of playing.

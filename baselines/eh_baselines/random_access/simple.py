@@ -4,8 +4,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from eh_baselines.policy import UniformPolicy
+from eh_baselines.random_access.kinds import kinds_of, scaled
 from eh_baselines.random_access.settling import baseline_score
-from eh_baselines.random_access.thresholds import share_above, threshold_solution
+from eh_baselines.random_access.thresholds import kinds_solution, share_above, threshold_solution
 from eh_baselines.random_access.values import Profile
 from eh_baselines.solution import Solution
 from eh_envs.arrays import Array
@@ -34,6 +35,12 @@ def heuristic_table(model: RandomAccessModel) -> Array:
     return at_every_level(model, np.minimum(model.harvest_probs, unconstrained_send_prob(model)))
 
 
+def balanced_tables(model: RandomAccessModel, most: float) -> Array:
+    """Each kind of node sends as often as it harvests, up to `most`."""
+    rates = (scaled(model.harvest_probs, scale) for scale in kinds_of(model).scales)
+    return np.array([at_every_level(model, np.minimum(own, most)) for own in rates])
+
+
 def random(model: RandomAccessModel) -> Solution:
     send = at_every_level(model, 0.5)
     profile = Profile(send, send * model.worth.gain(np.array(1.0)))
@@ -43,11 +50,11 @@ def random(model: RandomAccessModel) -> Solution:
 
 def heuristic(model: RandomAccessModel) -> Solution:
     """Eq. 37."""
-    return threshold_solution(model, heuristic_table(model))
+    return kinds_solution(model, balanced_tables(model, unconstrained_send_prob(model)))
 
 
 def energy_balanced(model: RandomAccessModel) -> Solution:
-    return threshold_solution(model, at_every_level(model, model.harvest_probs))
+    return kinds_solution(model, balanced_tables(model, 1.0))
 
 
 def network_balanced(model: RandomAccessModel) -> Solution:

@@ -11,9 +11,10 @@ from eh_baselines.markov.banded import VALUE_LEAK
 from eh_baselines.markov.starts import level_law
 from eh_baselines.policy import Policy, State
 from eh_baselines.random_access.chain import MAX_CHAIN_ENTRIES, NodeChain, slot_arrivals
+from eh_baselines.random_access.kinds import kinds_of, scaled
 from eh_baselines.random_access.scoring import budget
 from eh_baselines.random_access.simple import at_every_level
-from eh_baselines.random_access.thresholds import ThresholdPolicy, share_above
+from eh_baselines.random_access.thresholds import KindPolicy, share_above
 from eh_baselines.scoring import score_policy
 from eh_baselines.solution import Score, Solution
 from eh_envs.arrays import Array
@@ -28,9 +29,9 @@ class TdmaPolicy(Policy[RandomAccessModel]):
 
     memoryless, numbered = False, True
 
-    def __init__(self, model: RandomAccessModel, send_probs: Array) -> None:
+    def __init__(self, model: RandomAccessModel, tables: Array) -> None:
         super().__init__(model)
-        self.own_turn = ThresholdPolicy(model, send_probs)
+        self.own_turn = KindPolicy(model, tables)
 
     def act(self, rows: Array, state: State, starts: Array) -> tuple[Array, State]:
         if len(rows) % self.model.nodes:
@@ -52,6 +53,7 @@ def is_slow(model: RandomAccessModel) -> bool:
 
 def check(model: RandomAccessModel) -> None:
     entries = (model.capacity + 1) * (min(model.nodes, model.capacity) + 3) * len(model.scenario_matrix) ** 2
+    entries *= len(kinds_of(model).scales)
     check_size("entries in a node's chain from turn to turn", entries, MAX_CHAIN_ENTRIES)
     check_size("steps to simulate", _simulated_steps(model), _MAX_SIMULATED_STEPS, "use fewer nodes")
 
@@ -63,9 +65,9 @@ def _chained(first: Array, second: Array, capacity: int) -> Array:
     return np.add.reduceat(both, np.arange(min(both.shape[1], capacity + 1)), axis=1)
 
 
-def _frame_arrivals(model: RandomAccessModel) -> Array:
+def _frame_arrivals(model: RandomAccessModel, rates: Array) -> Array:
     """The arrivals of N slots, by repeated squaring."""
-    frame = slot = slot_arrivals(model.harvest_probs, model.scenario_matrix)
+    frame = slot = slot_arrivals(rates, model.scenario_matrix)
     for bit in f"{model.nodes:b}"[1:]:
         frame = _chained(frame, frame, model.capacity)
         if bit == "1":
@@ -73,9 +75,9 @@ def _frame_arrivals(model: RandomAccessModel) -> Array:
     return frame / frame.sum(axis=(1, 2), keepdims=True)
 
 
-def _empty_rate(model: RandomAccessModel, law: Array, table: Array) -> float:
+def _empty_rate(model: RandomAccessModel, rates: Array, law: Array, table: Array) -> float:
     """A battery is empty from the turn that leaves it so until its next harvest."""
-    no_harvest = slot_arrivals(model.harvest_probs, model.scenario_matrix)[:, 0]
+    no_harvest = slot_arrivals(rates, model.scenario_matrix)[:, 0]
     empty, total = law[:, 0] + law[:, 1] * table[:, 1], 0.0
     for _ in range(model.nodes):
         empty = empty @ no_harvest
@@ -83,9 +85,10 @@ def _empty_rate(model: RandomAccessModel, law: Array, table: Array) -> float:
     return float(total / model.nodes)
 
 
-def tdma(model: RandomAccessModel) -> Solution:
-    arrivals, start = _frame_arrivals(model), np.outer(model.scenario_law, level_law(0, model.capacity))
-    rate = model.scenario_law @ model.harvest_probs
+def _own_turns(model: RandomAccessModel, rates: Array) -> tuple[Array, list[float], int]:
+    """One node's table; its reward a turn, empty rate and waste; and the iterations taken."""
+    arrivals, start = _frame_arrivals(model, rates), np.outer(model.scenario_law, level_law(0, model.capacity))
+    rate = model.scenario_law @ rates
     table, previous = at_every_level(model, min(max(model.nodes * rate, 1e-6), 0.99)), -np.inf
     for iteration in range(1, _MAX_ITERATIONS + 1):
         law, earned = NodeChain(arrivals, table).law(start), model.worth.gain(table)
@@ -96,14 +99,21 @@ def tdma(model: RandomAccessModel) -> Solution:
         table = share_above(model.worth, NodeChain(arrivals, table, VALUE_LEAK).quantum_prices(earned - value))
         # Certain sending would split the chain into classes.
         table = np.minimum(table, 1 - 1e-9) * (np.arange(model.capacity + 1) > 0)
-    policy = TdmaPolicy(model, table)
     wasted = max(float(rate - (law * table).sum() / model.nodes), 0.0)
-    metrics = {"collision_rate": 0.0, "empty_rate": _empty_rate(model, law, table), "wasted_energy": wasted}
-    score = Score(value=value, metrics=metrics)
+    return table, [value, _empty_rate(model, rates, law, table), wasted], iteration
+
+
+def tdma(model: RandomAccessModel) -> Solution:
+    kinds = kinds_of(model)
+    found = (_own_turns(model, scaled(model.harvest_probs, scale)) for scale in kinds.scales)
+    tables, results, iterations = map(np.array, zip(*found, strict=True))
+    value, empty, wasted = (kinds.counts / model.nodes @ results).tolist()
+    policy, iteration = TdmaPolicy(model, tables), int(iterations.max())
+    score = Score(value=value, metrics={"collision_rate": 0.0, "empty_rate": empty, "wasted_energy": wasted})
     return Solution.of(
         policy,
         score_policy(policy, model) if model.replays_trace else score,
         iterations=iteration,
         converged=iteration < _MAX_ITERATIONS,
-        details={"send_probs": table.tolist()},
+        details={"send_probs": (tables[0] if model.harvest_scale is None else tables[kinds.of_node]).tolist()},
     )

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from eh_baselines.errors import NotApplicableError
 from eh_baselines.policy import RandomizedPolicy
+from eh_baselines.random_access.kinds import kinds_of
 from eh_baselines.random_access.settling import baseline_score
-from eh_baselines.random_access.values import Profile
+from eh_baselines.random_access.values import Profile, score_profiles
+from eh_baselines.scoring import score_policy
 from eh_baselines.solution import Solution
 from eh_envs.arrays import Array
 from eh_envs.random_access.model import RandomAccessModel
@@ -40,6 +43,35 @@ class ThresholdPolicy(RandomizedPolicy[RandomAccessModel]):
         here = self.contexts(rows), np.rint(rows[:, 0] * self.model.capacity).astype(np.int64)
         send = np.where(rows[:, 1] > _WORTHLESS, rows[:, 1] >= self.thresholds[here], self._coin[here])
         return np.column_stack([1 - send, send])
+
+
+class KindPolicy(ThresholdPolicy):
+    """A node reads its kind from its factor. The rows of `send_probs` are kind × scenarios + scenario."""
+
+    def __init__(self, model: RandomAccessModel, tables: Array) -> None:
+        super().__init__(model, np.concatenate(tables))
+        scales = kinds_of(model).scales.astype(np.float32).astype(np.float64)
+        self._edges = (scales[1:] + scales[:-1]) / 2
+
+    def contexts(self, rows: Array) -> Array:
+        if not len(self._edges):
+            return super().contexts(rows)
+        kinds = np.searchsorted(self._edges, rows[:, self.model.observation_names.index("harvest_scale")])
+        return kinds * len(self.model.scenario_matrix) + super().contexts(rows)
+
+
+def kinds_solution(model: RandomAccessModel, tables: Array, **report: Any) -> Solution:
+    """`tables` is [kind, scenario, battery level]. With a `harvest_scale`, the details have a table a node."""
+    if model.harvest_scale is None:
+        return threshold_solution(model, tables[0], **report)
+    policy, of_node = KindPolicy(model, tables), kinds_of(model).of_node
+    tables = policy.send_probs.reshape(tables.shape)
+    profiles = [Profile(table, model.worth.gain(table)) for table in tables]
+    try:
+        score = score_profiles([profiles[kind] for kind in of_node], model)
+    except NotApplicableError:
+        score = score_policy(policy, model, method="simulate")
+    return Solution.of(policy, score, details={"send_probs": tables[of_node].tolist()}, **report)
 
 
 def threshold_solution(model: RandomAccessModel, send_probs: Array, **report: Any) -> Solution:

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from eh_baselines.errors import NotApplicableError
+from eh_baselines.random_access.kinds import check_even
 from eh_baselines.random_access.laps import check_lap_size, lap_entries, lap_laws, lap_prices, whole_laps
 from eh_baselines.random_access.settling import baseline_score
 from eh_baselines.random_access.simple import unconstrained_send_prob
@@ -49,6 +50,7 @@ def _contexts(replay: Replay, periods: int, scenarios: int) -> Array:
 def check(model: RandomAccessModel) -> None:
     if not model.replays_trace:
         raise NotApplicableError("it needs a trace")
+    check_even(model)
     for replay in (model.training_replay, model.replay):
         check_lap_size(replay, model.capacity)
 

@@ -14,6 +14,7 @@ from eh_baselines.errors import NotApplicableError, check_size
 from eh_baselines.markov.mixing import relaxation_slots
 from eh_baselines.markov.starts import level_law
 from eh_baselines.random_access.chain import NodeChain, slot_arrivals
+from eh_baselines.random_access.kinds import is_even, scaled
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.compiling import jit, vectorized
@@ -44,31 +45,34 @@ def team_slopes(nodes: int, earn: Array, send: Array) -> tuple[Array, Array]:
 
 def battery_memory(model: RandomAccessModel) -> float:
     """About how many slots a battery takes to forget its level, if it diffuses."""
-    rate = max(float(model.scenario_law @ model.harvest_probs), 1e-4)
+    poorest = min(model.harvest_scales[model.harvest_scales > 0], default=0.0)
+    rate = max(float(model.scenario_law @ model.harvest_probs * poorest), 1e-4)
     return (model.capacity**2 / 8 + model.capacity) / rate
 
 
 class _Group(NamedTuple):
-    """Nodes with the same policy and the same start."""
+    """Nodes with the same policy, the same start and the same harvests."""
 
     profile: Profile
     level: int
     size: int
+    scale: float = 1.0
 
 
 def _groups(profiles: list[Profile], model: RandomAccessModel) -> list[_Group]:
-    if len(profiles) == 1:
+    if len(profiles) == 1 and is_even(model):
         return [
             _Group(profiles[0], *one) for one in zip(*np.unique(model.initial_levels, return_counts=True), strict=True)
         ]
-    found: dict[tuple[bytes, int], _Group] = {}
-    for profile, level in zip(profiles, model.initial_levels.tolist(), strict=True):
-        key = np.round(profile, 12).tobytes(), level
-        found[key] = _Group(profile, level, found[key].size + 1 if key in found else 1)
+    found: dict[tuple[bytes, int, float], _Group] = {}
+    each = profiles * model.nodes if len(profiles) == 1 else profiles
+    for profile, level, scale in zip(each, model.initial_levels.tolist(), model.harvest_scales.tolist(), strict=True):
+        key = np.round(profile, 12).tobytes(), level, scale
+        found[key] = _Group(profile, level, found[key].size + 1 if key in found else 1, scale)
     return list(found.values())
 
 
-def _team(counts: Array, earn: Array, send: Array) -> tuple[Array, Array]:
+def team_of_groups(counts: Array, earn: Array, send: Array) -> tuple[Array, Array]:
     """The reward and the chance of a collision. The first axis is the group."""
     counts = counts.reshape(-1, *[1] * (send.ndim - 1))
     silent, ones = (1 - send) ** counts, np.ones_like(send[:1])
@@ -88,9 +92,9 @@ def score_profiles(profiles: list[Profile], model: RandomAccessModel, context_of
     groups = _groups(profiles, model)
     if model.replays_trace:
         return _score_on_trace(groups, model, model.replay.scenario if context_of_slot is None else context_of_slot)
-    arrivals, laws, forgets = slot_arrivals(model.harvest_probs, model.scenario_matrix), [], True
-    for group in groups:
-        chain = NodeChain(arrivals, group.profile.send)
+    rates, laws, forgets = [scaled(model.harvest_probs, group.scale) for group in groups], [], True
+    for group, own_rates in zip(groups, rates, strict=True):
+        chain = NodeChain(slot_arrivals(own_rates, model.scenario_matrix), group.profile.send)
         own, anywhere = (
             chain.law(np.outer(model.scenario_law, level_law(x, model.capacity))) for x in (group.level, -1)
         )
@@ -101,13 +105,13 @@ def score_profiles(profiles: list[Profile], model: RandomAccessModel, context_of
     send, earn = np.swapaxes([group.profile for group in groups], 0, 1)
     metrics = {
         "empty_rate": float(counts @ joint[:, :, 0].sum(axis=1) / model.nodes),
-        "wasted_energy": float(counts @ (joint[:, :, -1] * (1 - send[:, :, -1])) @ model.harvest_probs / model.nodes),
+        "wasted_energy": float(counts @ (joint[:, :, -1] * (1 - send[:, :, -1]) * rates).sum(axis=1) / model.nodes),
     }
     if joint.shape[1] > 1 and model.nodes > 1:
-        if forgets and len(profiles) == 1:
+        if forgets and len(profiles) == 1 and is_even(model):
             groups, joint = [groups[0]._replace(size=model.nodes)], joint[:1]
         return _score_on_paths(groups, model, joint, forgets, metrics)
-    value, collisions = _team(counts, (joint * earn).sum(axis=(1, 2)), np.minimum((joint * send).sum(axis=(1, 2)), 1))
+    value, collisions = team_of_groups(counts, (joint * earn).sum(axis=(1, 2)), np.minimum((joint * send).sum(axis=(1, 2)), 1))
     return Score(value=float(value), metrics={**metrics, "collision_rate": float(collisions)})
 
 
@@ -143,9 +147,9 @@ def _sample_path(cumulative: Array, first: int, luck: Array) -> Array:
 
 def _slopes(counts: Array, earn: Array, send: Array) -> Array:
     """[(G, P), group, scenario]. They only shape a control variate, so differences are exact enough."""
-    centre, nudges = _team(counts, earn, send)[0], 1e-7 * np.eye(len(counts))[:, :, None]
-    by_earn = [_team(counts, earn + nudge, send)[0] - centre for nudge in nudges]
-    return np.array([by_earn, [centre - _team(counts, earn, send - nudge)[0] for nudge in nudges]]) / 1e-7
+    centre, nudges = team_of_groups(counts, earn, send)[0], 1e-7 * np.eye(len(counts))[:, :, None]
+    by_earn = [team_of_groups(counts, earn + nudge, send)[0] - centre for nudge in nudges]
+    return np.array([by_earn, [centre - team_of_groups(counts, earn, send - nudge)[0] for nudge in nudges]]) / 1e-7
 
 
 def _score_on_paths(
@@ -159,25 +163,26 @@ def _score_on_paths(
     laws = joint / np.maximum(shares, 1e-300)[:, None]
     send, earn = (np.swapaxes([group.profile for group in groups], 0, 1) * laws).sum(axis=-1)
     means = np.array([earn, np.minimum(send, 1)])
-    centre, slopes = _team(counts, *means)[0], _slopes(counts, *means)
     memory = battery_memory(model) + relaxation_slots(model.scenario_matrix)
     paths = _PATHS if forgets else _SPLIT_PATHS
     affordable = MAX_PATH_WORK / 10 / paths / (model.capacity + 1 + 20 * (len(groups) > 1)) / len(groups)
     slots = int(min(max(40 * memory, 40_000 if forgets else 8000), 2_000_000, affordable))
     if len(groups) > 1 and slots < 20 * memory:
         raise NotApplicableError("the nodes' policies are too many to follow along the scenario's paths")
+    centre, slopes = team_of_groups(counts, *means)[0], _slopes(counts, *means)
     rng, cumulative, remainders, collisions = np.random.default_rng(0), model.scenario_matrix.cumsum(axis=1), [], []
     for first in rng.choice(len(shares), paths, p=shares):
         whole = _sample_path(cumulative, first, rng.random(slots))
         early, path, followed = whole[: slots // 8], whole[slots // 8 :], []
         for group, settled in zip(groups, laws, strict=True):
+            rates = scaled(model.harvest_probs, group.scale)
             law = settled[first].copy() if forgets else level_law(group.level, model.capacity)
-            _follow(*group.profile, early, model.harvest_probs[early], law)
+            _follow(*group.profile, early, rates[early], law)
             if not forgets and law[settled.max(axis=0) < 1e-20].sum() > 1e-4:
                 raise NotApplicableError(f"{_NEVER_FORGETS}, and is slow to settle")
-            followed.append(_follow(*group.profile, path, model.harvest_probs[path], law)[:2])
+            followed.append(_follow(*group.profile, path, rates[path], law)[:2])
         course = np.swapaxes(followed, 0, 1)
-        rewards, collided = _team(counts, *course)
+        rewards, collided = team_of_groups(counts, *course)
         linear = centre[path] + (slopes[:, :, path] * (course - means[:, :, path])).sum(axis=(0, 1))
         remainders.append((rewards - linear).mean())
         collisions.append(collided.mean())
@@ -190,30 +195,30 @@ def _score_on_paths(
     )
 
 
-def _settled_lap(profile: Profile, model: RandomAccessModel, contexts: Array, level: int) -> tuple[Array, Array]:
+def _settled_lap(group: _Group, model: RandomAccessModel, contexts: Array, level: int) -> tuple[Array, Array]:
     """The battery's law at the start of a lap, and `_follow`'s means over it."""
-    harvest_probs, law = model.replayed_probs(model.replay), level_law(level, model.capacity)
+    harvest_probs, law = scaled(model.replayed_probs(model.replay), group.scale), level_law(level, model.capacity)
     before, work = np.array(np.inf), 0
     while np.abs(law - before).sum() > _SETTLED:
         work += len(contexts) * (len(law) + 20) + 3000
         check_size("operations until the battery's law repeats each lap", work, MAX_PATH_WORK)
         before = law.copy()
-        means = _follow(*profile, contexts, harvest_probs, law)
+        means = _follow(*group.profile, contexts, harvest_probs, law)
     return law, means
 
 
 def _score_on_trace(groups: list[_Group], model: RandomAccessModel, contexts: Array) -> Score:
     check_size("policies × slots of the trace", len(groups) * len(contexts), 2e7)
     counts, courses = np.array([group.size for group in groups]), []
-    for profile, level, _ in groups:
-        law, means = _settled_lap(profile, model, contexts, level)
+    for group in groups:
+        law, means = _settled_lap(group, model, contexts, group.level)
         # Where it could stick, the random offset into the trace would decide where.
-        for other in (0, model.capacity) if not profile.send[:, 1:].all() else ():
-            if np.abs(_settled_lap(profile, model, contexts, other)[0] - law).max() > 1e-7:
+        for other in (0, model.capacity) if not group.profile.send[:, 1:].all() else ():
+            if np.abs(_settled_lap(group, model, contexts, other)[0] - law).max() > 1e-7:
                 raise NotApplicableError(_NEVER_FORGETS)
         courses.append(means)
     earn, send, empty, wasted = np.swapaxes(courses, 0, 1)
-    rewards, collisions = _team(counts, earn, send)
+    rewards, collisions = team_of_groups(counts, earn, send)
     rates = {"empty_rate": counts @ empty / model.nodes, "wasted_energy": counts @ wasted / model.nodes}
     return Score(
         value=float(rewards.mean()),
