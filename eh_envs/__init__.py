@@ -26,6 +26,7 @@ register_task("EH/RandomAccess-v0", "RandomAccess")
 register_task("EH/RandomAccessScarce-v0", "RandomAccess", max_episode_steps=10_000, harvest_prob=0.01)
 register_task("EH/RandomAccessLarge-v0", "RandomAccess", max_episode_steps=10_000, nodes=100, harvest_prob=0.01)
 register_task("EH/RandomAccessSolar-v0", "RandomAccess", trace="greensboro")
+register_task("EH/RandomAccessUneven-v0", "RandomAccess", capacity=2, harvest_scale=(8.0, *[0.5] * 3, *[0.1] * 6))
 
 register_task("EH/SyncAccess-v0", "SyncAccess")
 register_task("EH/SyncAccessScarce-v0", "SyncAccess", harvest_prob=0.1)
@@ -39,9 +40,12 @@ register_task(
     episodic=True,
 )
 register_task("EH/SyncAccessLarge-v0", "SyncAccess", nodes=10, harvest_prob=0.1)
+register_task("EH/SyncAccessMemory-v0", "SyncAccess", observation="raw")
 
 register_task("EH/Scheduling-v0", "Scheduling")
 register_task("EH/SchedulingLarge-v0", "Scheduling", nodes=30, channels=5, p00=0.99, p11=0.97)
+register_task("EH/SchedulingMemory-v0", "Scheduling", observation="raw")
+register_task("EH/SchedulingLargeMemory-v0", "Scheduling", nodes=30, channels=5, p00=0.99, p11=0.97, observation="raw")
 
 register_task("EH/Queue-v0", "eh_envs.models.queue:Queue")
 register_task("EH/Freshness-v0", "eh_envs.models.freshness:Freshness")

@@ -20,6 +20,8 @@ class Policy(ABC, Generic[ModelType]):
     central: ClassVar[bool] = False
     # Whether the action's law depends on the observation alone, which lets it be scored exactly.
     memoryless: ClassVar[bool] = True
+    # Whether it draws its actions without giving their probabilities, which rules an exact score out too.
+    tosses_coins: ClassVar[bool] = False
     # Whether it tells nodes apart by their rows.
     numbered: ClassVar[bool] = False
 

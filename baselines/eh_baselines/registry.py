@@ -15,7 +15,9 @@ import pydantic
 from eh_baselines.core.access import CENTRAL, EVERYTHING
 from eh_baselines.core.entries import Entries, Entry, Role, always
 from eh_baselines.core.family import FAMILIES
+from eh_baselines.core.recall import RecallingPolicy
 from eh_baselines.errors import ConvergenceWarning, NotApplicableError
+from eh_baselines.policy import UniformPolicy
 from eh_baselines.scoring import assess
 from eh_baselines.scoring.wrappers import warn_solver_ignores
 from eh_baselines.solution import Bound, Solution
@@ -150,11 +152,22 @@ def bound(name: str, env: Any, /, **options: Any) -> Bound:
     return found
 
 
+def _called(entry: Entry, model: Model, options: dict[str, Any]) -> Any:
+    """A raw history tells just what the features do, so our solvers work on those. Added ones get the task."""
+    family = FAMILIES[model.family]
+    recall = family.recall(model) if entry in family.entries and entry.name not in family.raw_baselines else None
+    result = entry.function(model if recall is None else recall.featured, **options)
+    if recall is None or entry.role == "bound":
+        return result
+    blind = isinstance(result.policy, UniformPolicy)
+    return dataclasses.replace(result, policy=UniformPolicy(model) if blind else RecallingPolicy(recall, result.policy))
+
+
 def _run(entry: Entry, model: Model, options: dict[str, Any]) -> Any:
     options = _checked_options(entry, options)
     try:
         entry.check_model(model)
-        return entry.function(model, **options)
+        return _called(entry, model, options)
     except NotApplicableError as error:
         raise type(error)(f"{entry.name} does not apply: {error}") from None
 

@@ -72,7 +72,9 @@ class RandomAccessModel(ReplayingModel):
 
     def _check_scales(self) -> None:
         if len(self.harvest_scales) != self.nodes:
-            raise ValueError(f"harvest_scale has {len(self.harvest_scales)} factors for nodes={self.nodes}; give one a node")
+            raise ValueError(
+                f"harvest_scale has {len(self.harvest_scales)} factors for nodes={self.nodes}; give one a node"
+            )
         highest = (self.harvest_probs if self.trace is None else self.replayed_probs(self.replay_of("all"))).max()
         if highest * self.harvest_scales.max() > 1 + 1e-12:
             raise ValueError(

@@ -21,11 +21,13 @@ MAX_NODES = 100_000
 MAX_CAPACITY = 1_000
 MAX_SETTLING_SLOTS = 1_000_000
 NODE_FEATURES = ("recency", "seen_harvest", "expected_battery", "harvesting_prob", "full_prob")
+RAW_FEATURES = ("scheduled", "seen_harvest")
 
 
 class SchedulingModel(BatteryModel):
     family: ClassVar[str] = "Scheduling"
     reward_unit: ClassVar[str] = "energy units"
+    later_parameters: ClassVar[tuple[str, ...]] = ("observation",)
 
     nodes: Annotated[int, Field(ge=1, le=MAX_NODES)] = 3
     channels: PositiveInt = 1
@@ -35,6 +37,7 @@ class SchedulingModel(BatteryModel):
     variant: Literal["general", "half-duplex", "batteryless"] = "general"
     restart_prob: Probability = 0.5
     observe_harvest: bool = True
+    observation: Literal["features", "raw"] = "features"
 
     def _check(self) -> None:
         if self.channels > self.nodes:
@@ -108,8 +111,12 @@ class SchedulingModel(BatteryModel):
 
     @cached_property
     def node_observations(self) -> Array:
-        """[kind, age − 1, NODE_FEATURES]."""
+        """[kind, age − 1, NODE_FEATURES or RAW_FEATURES]."""
         kinds, ages, _ = self.beliefs.shape
+        if self.observation == "raw":
+            table = np.zeros((kinds, ages, len(RAW_FEATURES)), np.float32)
+            table[:, 0, 0], table[:, 0, 1] = 1, np.arange(kinds)
+            return table
         table = np.empty((kinds, ages, len(NODE_FEATURES)), np.float32)
         table[..., 0] = self.age_scale / (self.age_scale + np.arange(ages))
         table[..., 1] = np.arange(2)[:, None] if self.observe_harvest else self.harvest_rate
@@ -118,7 +125,8 @@ class SchedulingModel(BatteryModel):
 
     @cached_property
     def observation_names(self) -> tuple[str, ...]:
-        return tuple(f"{feature}_{node}" for node in range(self.nodes) for feature in NODE_FEATURES)
+        features = RAW_FEATURES if self.observation == "raw" else NODE_FEATURES
+        return tuple(f"{feature}_{node}" for node in range(self.nodes) for feature in features)
 
     def agent_action_space(self) -> spaces.Space[Any]:
         if self.channels == 1:

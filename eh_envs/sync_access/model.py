@@ -6,7 +6,7 @@ it sees only its own.
 """
 
 from functools import cached_property
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from gymnasium import spaces
@@ -32,6 +32,7 @@ class SyncAccessModel(BatteryModel):
     family: ClassVar[str] = "SyncAccess"
     reward_unit: ClassVar[str] = "nats"
     multi_agent: ClassVar[bool] = True
+    later_parameters: ClassVar[tuple[str, ...]] = ("observation",)
 
     nodes: Annotated[int, Field(ge=1, le=MAX_NODES)] = 2
     capacity: Quanta | tuple[Quanta, ...] = 8
@@ -42,6 +43,7 @@ class SyncAccessModel(BatteryModel):
     action_levels: Annotated[int, Field(ge=2, le=255)] = 19
     sync_prob: Probability | Annotated[Law, Field(max_length=MAX_PERIOD)] = 0.05
     episodic: bool = False
+    observation: Literal["features", "raw"] = "features"
 
     def _check(self) -> None:
         for name in _NODE_PARAMETERS:
@@ -106,6 +108,9 @@ class SyncAccessModel(BatteryModel):
 
     @cached_property
     def observation_names(self) -> tuple[str, ...]:
+        batteries = [f"sync_battery_{node}" for node in range(self.nodes)]
+        if self.observation == "raw":
+            return ("battery", "node", "sync", *batteries)
         return (
             *(
                 "battery",
@@ -116,7 +121,7 @@ class SyncAccessModel(BatteryModel):
                 "my_turn_by_charge",
                 "own_sync_battery",
             ),
-            *(f"sync_battery_{node}" for node in range(self.nodes)),
+            *batteries,
             *(("phase",) if len(self.sync_probs) > 1 else ()),
         )
 

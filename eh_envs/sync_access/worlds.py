@@ -21,7 +21,8 @@ class SyncAccessWorlds(Worlds[SyncAccessModel]):
         hardware["cost"], hardware["harvest_bits"] = model.costs, threshold(model.harvest_probs)
         hardware["snr"], hardware["weight"] = model.snrs, model.node_weights
         hardware["identity"] = np.linspace(0, 1, model.nodes)
-        return float(AGE_SCALE), hardware, threshold(model.send_probs), threshold(model.sync_probs)
+        age_scale = None if model.observation == "raw" else float(AGE_SCALE)
+        return age_scale, hardware, threshold(model.send_probs), threshold(model.sync_probs)
 
     def reopen(self, rows: Array, observations: Array, rewards: Array) -> None:
         """Some episodes end in nearly every slot, which earns those tasks a kernel for it."""

@@ -61,12 +61,14 @@ SETTINGS = {
         "periodic": {**SMALL_SYNC, "harvest_prob": (0.7, 0.3), "weights": (1, 2), "sync_prob": (0.0, 0.9, 0.5)},
         "episodic": {**SMALL_SYNC, "episodic": True, "sync_prob": 0.5, "initial_battery": "random"},
         "many nodes": {"nodes": 12, "capacity": 2, "tx_cost": 1, "harvest_prob": 0.1, "sync_prob": 0.3},
+        "raw": {"nodes": 7, "capacity": 2, "tx_cost": 1, "harvest_prob": 0.1, "sync_prob": 0.3, "observation": "raw"},
     },
     "Scheduling": {
         "two channels": {"nodes": 5, "channels": 2, "p00": 0.8, "p11": 0.7},
         "half duplex": {"nodes": 2, "variant": "half-duplex", "restart_prob": 0.9, "p00": 0.2, "p11": 0.3},
         "batteryless": {"variant": "batteryless", "p00": 0.6, "p11": 0.8},
         "unseen harvest": {"nodes": 4, "observe_harvest": False, "capacity": 3, "p00": 0.7},
+        "raw": {"p00": 0.6, "p11": 0.7, "observation": "raw"},
     },
     "Finite": {"hidden": {"capacity": 5, "send_cost": 3, "harvest_probs": (0.3, 0.9)}},
 }

@@ -197,3 +197,18 @@ def test_a_model_survives_json_and_pickle(task):
     model = eh_envs.make_model(task)
     assert type(model)(**json.loads(json.dumps(model.to_dict()))) == model
     assert pickle.loads(pickle.dumps(model)) == model
+
+
+@pytest.mark.parametrize(
+    ("task", "name", "default"),
+    [
+        ("EH/SchedulingMemory-v0", "observation", "features"),
+        ("EH/SyncAccessMemory-v0", "observation", "features"),
+        ("EH/RandomAccessUneven-v0", "harvest_scale", None),
+    ],
+)
+def test_a_later_parameter_is_stored_only_where_set(task, name, default):
+    changed, plain = eh_envs.make_model(task), eh_envs.make_model(task, **{name: default})
+    assert changed.stored().keys() - plain.stored().keys() == {name}
+    for model in (changed, plain):
+        assert type(model).restored(model.stored(), bytes) == model

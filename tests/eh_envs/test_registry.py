@@ -62,6 +62,10 @@ CHANGES = {
     "SyncAccessEpisodic": {"capacity": 5, "harvest_prob": 0.1, "tx_cost": 1, "sync_prob": 0.1, "episodic": True},
     "SyncAccessLarge": {"nodes": 10, "harvest_prob": 0.1},
     "SchedulingLarge": {"nodes": 30, "channels": 5, "p00": 0.99, "p11": 0.97},
+    "SchedulingMemory": {"observation": "raw"},
+    "SchedulingLargeMemory": {"nodes": 30, "channels": 5, "p00": 0.99, "p11": 0.97, "observation": "raw"},
+    "SyncAccessMemory": {"observation": "raw"},
+    "RandomAccessUneven": {"capacity": 2, "harvest_scale": (8, *[0.5] * 3, *[0.1] * 6)},
 }
 
 

@@ -28,7 +28,7 @@ _TRACE: Tuning = {
 
 
 def _settings(model: RandomAccessModel) -> list[Tuning]:
-    rate = model.scenario_law @ model.harvest_probs
+    rate = model.scenario_law @ model.harvest_probs * model.harvest_scales.mean()
     if model.replays_trace:
         return [_SETTINGS, _TRACE]
     if model.nodes * rate < 0.5:
@@ -41,7 +41,19 @@ def _source(model: RandomAccessModel) -> Source:
     return Source("chance of a quantum", model.replayed_probs(model.training_replay), chances, np.eye(len(chances)))
 
 
+def _uneven_portrait(policy: Any, model: Any, central: bool) -> Portrait:
+    _, nodes, _, after = played(policy, model, central)
+    scales, lines = np.unique(model.harvest_scales), {}
+    for scale in scales[np.unique(np.linspace(0, len(scales) - 1, MOST_LINES).astype(int))]:
+        kind = model.harvest_scales == scale
+        levels, send = means_by(nodes["battery"][:, kind], after["sent"][:, kind])
+        lines[f"factor {scale:g}"] = levels[send > 0], model.worth.threshold(send[send > 0])
+    return Portrait("battery level", "utility threshold", lines)
+
+
 def _portrait(policy: Any, model: Any, central: bool) -> Portrait:
+    if np.ptp(model.harvest_scales):
+        return _uneven_portrait(policy, model, central)
     scenarios = len(model.scenario_matrix)
     try:
         if central or model.replays_trace:

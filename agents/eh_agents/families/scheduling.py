@@ -15,9 +15,13 @@ _SETTINGS: Tuning = {
 }
 # One choice among a few nodes is learned early.
 _SMALL: Tuning = {"ppo": {"steps": 200_000}}
+# Nodes that were not scheduled look alike, so one network for every node could not go round them.
+_RAW: Tuning = {"all": {"head": "plain", "hidden": [32, 32]}}
 
 
 def _settings(model: Any) -> list[Tuning]:
+    if model.observation == "raw":
+        return [_SETTINGS, _RAW]
     return [_SETTINGS, _SMALL] if model.channels == 1 and model.nodes <= 3 else [_SETTINGS]
 
 

@@ -74,6 +74,8 @@ def _policy(algorithm: str, model: Model, central: bool, settings: Settings) -> 
     names = model.observation_names * (model.agents if central else 1)
     turns = [column for column, name in enumerate(names) if name == "my_turn"]
     shape |= {"head": settings.head, "nodes": model.node_count, "spread": settings.spread, "turn_columns": turns}
+    if settings.head == "turns" and not turns:  # a raw observation shows none
+        shape["head"] = "ordinal"
     if algorithm != "recurrent-ppo":
         return networks.ShapedPolicy, shape
     # These two read columns of the observation, which an LSTM's state does not have.

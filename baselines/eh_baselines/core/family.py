@@ -7,6 +7,7 @@ from typing import Any
 from eh_baselines.core.access import EVERYTHING, HISTORY, Access
 from eh_baselines.core.budget import Budget, Steadier
 from eh_baselines.core.entries import Entries
+from eh_baselines.core.recall import Recall
 from eh_baselines.core.rules import Rule
 from eh_baselines.markov.tabular import Tabular
 from eh_baselines.solution import Score
@@ -29,6 +30,10 @@ class Family:
     numbering: Access = frozenset()
     # The fields of a node's record that no other node observes.
     private: tuple[str, ...] = ()
+    # For a model whose observation is raw: how the family's own entries get the features back.
+    recall: Callable[[Any], Recall[Any] | None] = lambda model: None
+    # The baselines that are made for the raw observation itself.
+    raw_baselines: tuple[str, ...] = ()
     # From a model and a discount, its tables for export; and the formats that hold them, the default first.
     tabulate: Callable[[Any, float], Tabular]
     formats: tuple[str, ...]

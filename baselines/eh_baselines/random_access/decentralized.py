@@ -28,7 +28,7 @@ from eh_envs.random_access.model import RandomAccessModel
 
 MAX_CHAIN_WORK = 5e8
 _ROUNDS = 90
-_NEW_FEES = 8
+_NEW_FEES, _NEW_GROUP_FEES = 8, 3
 _PACE = 0.6
 _MOST_CONTEXTS = 16
 _CHEAP_STATES = 1000
@@ -61,8 +61,9 @@ def is_slow(model: RandomAccessModel) -> bool:
 
 def _fees_for(fees: Fees | GroupFees, usage: Array) -> list[Array]:
     """One for each group of contexts that send about equally often."""
+    most = _NEW_FEES if isinstance(fees, Fees) else _NEW_GROUP_FEES
     used = usage[usage.sum(axis=1) > 0]
-    groups = np.array_split(used[np.argsort(used @ fees.sends / used.sum(axis=1))], min(len(used), _NEW_FEES))
+    groups = np.array_split(used[np.argsort(used @ fees.sends / used.sum(axis=1))], min(len(used), most))
     return [fees.cheapest(group.sum(axis=0) / group.sum()) for group in groups]
 
 

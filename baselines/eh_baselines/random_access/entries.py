@@ -28,9 +28,16 @@ baseline(
 )
 baseline("heuristic", simple.heuristic, scored(within_each_scenario), "its packet and scenario")
 baseline("sne", sne.sne, Limits(within_each_scenario, check_alike_nodes))
-baseline("global-optimum", ascent.global_optimum, Limits(within_each_scenario, ascent.check_global_optimum, ascent.is_slow))
+baseline(
+    "global-optimum", ascent.global_optimum, Limits(within_each_scenario, ascent.check_global_optimum, ascent.is_slow)
+)
 baseline("scenario-aware", ascent.scenario_aware, Limits(across_scenarios, ascent.check_scenario_aware, ascent.is_slow))
-baseline("best-response", uneven.best_response, Limits(across_scenarios, uneven.check, uneven.is_slow), "its battery, packet, scenario and factor")
+baseline(
+    "best-response",
+    uneven.best_response,
+    Limits(across_scenarios, uneven.check, uneven.is_slow),
+    "its battery, packet, scenario and factor",
+)
 baseline(
     "time-of-day",
     time_of_day.time_of_day,

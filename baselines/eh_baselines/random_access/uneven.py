@@ -44,7 +44,9 @@ class Team:
         """The law of scenario and level, and [(G, P), scenario]."""
         joint = NodeChain(self._arrivals[kind], table).law(np.outer(self._shares, ~self._charged))
         laws = joint / np.maximum(self._shares, 1e-300)[:, None]
-        return joint, np.array([(laws * self._worth.gain(table)).sum(axis=1), np.minimum((laws * table).sum(axis=1), 1)])
+        return joint, np.array(
+            [(laws * self._worth.gain(table)).sum(axis=1), np.minimum((laws * table).sum(axis=1), 1)]
+        )
 
     def _settle_all(self, tables: Array) -> tuple[Array, Array]:
         joints, means = zip(*(self._settle(kind, table) for kind, table in enumerate(tables)), strict=True)

@@ -59,7 +59,7 @@ class GroupFees:
         return found[((found * (laws + grid.stray(grid.sends))).sum(axis=2) @ counts).argmin()].ravel()
 
     def _proposed(self, laws: Array, sizes: Array, shares: Array, knots: Array) -> tuple[Array, Array]:
-        """μ and each party's d. The blocks of unknowns are fees, μ, μ's falls, d, and what each term passes a fee by."""
+        """μ and each party's d. The unknowns are fees, μ, μ's falls, d, and what each term passes a fee by."""
         grid, parties, cells = self._grid, len(sizes), len(knots) - 1
         tried, action, totals = grid.conditions(knots)
         count, at_knots, each = len(tried), sparse.csr_array(blend(totals, knots)), sparse.eye_array(parties)
@@ -81,8 +81,16 @@ class GroupFees:
         usage = sizes[:, None] * (laws @ blend(grid.sends, sends) + grid.stray(sends))
         costs = [usage.ravel(), np.zeros(cells + 1), FALL * np.diff(knots), np.zeros(parties * (cells + 1 + parties))]
         ending = [(None, None)] * cells + [(0, 0)]
-        limits = [(0, None)] * usage.size + ending + [(0, None)] * cells + ending * parties + [(None, None)] * parties**2
-        found = linprog(np.concatenate(costs), sparse.block_array(blocks), -np.concatenate(needed) / unit, bounds=limits)
+        limits = (
+            [(0, None)] * usage.size + ending + [(0, None)] * cells + ending * parties + [(None, None)] * parties**2
+        )
+        found = linprog(
+            np.concatenate(costs),
+            sparse.block_array(blocks),
+            -np.concatenate(needed) / unit,
+            bounds=limits,
+            options={"presolve": False},
+        )
         if not found.success:
             return np.zeros(cells + 1), np.zeros((parties, cells + 1))
         rest = unit * found.x[usage.size : -(parties**2)]

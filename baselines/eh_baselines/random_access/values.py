@@ -111,7 +111,9 @@ def score_profiles(profiles: list[Profile], model: RandomAccessModel, context_of
         if forgets and len(profiles) == 1 and is_even(model):
             groups, joint = [groups[0]._replace(size=model.nodes)], joint[:1]
         return _score_on_paths(groups, model, joint, forgets, metrics)
-    value, collisions = team_of_groups(counts, (joint * earn).sum(axis=(1, 2)), np.minimum((joint * send).sum(axis=(1, 2)), 1))
+    value, collisions = team_of_groups(
+        counts, (joint * earn).sum(axis=(1, 2)), np.minimum((joint * send).sum(axis=(1, 2)), 1)
+    )
     return Score(value=float(value), metrics={**metrics, "collision_rate": float(collisions)})
 
 

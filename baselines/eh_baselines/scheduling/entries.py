@@ -4,7 +4,16 @@ from functools import partial
 
 from eh_baselines.core.access import HISTORY
 from eh_baselines.core.entries import Entries
-from eh_baselines.scheduling import optimal, optimal_bound, policies, relaxation, simple, varying_price, whittle
+from eh_baselines.scheduling import (
+    memoryless,
+    optimal,
+    optimal_bound,
+    policies,
+    relaxation,
+    simple,
+    varying_price,
+    whittle,
+)
 
 ENTRIES = Entries()
 baseline = partial(ENTRIES.baseline, sees="the ages and last harvest states")
@@ -12,6 +21,7 @@ bound = partial(ENTRIES.bound, sees="any policy on the observations", covers=HIS
 
 baseline("random", simple.random, sees="nothing")
 baseline("round-robin", simple.round_robin, sees="the ages")
+baseline("memoryless", memoryless.memoryless, sees="the last slot", check=memoryless.check, slow=memoryless.is_slow)
 baseline("myopic", simple.myopic, check=policies.check, slow=policies.is_slow)
 baseline("whittle", whittle.whittle, check=policies.check, slow=policies.is_slow)
 baseline("optimal", optimal.optimal, check=optimal.check, slow=optimal.is_slow)

@@ -5,15 +5,19 @@ from typing import Any
 import numpy as np
 
 from eh_baselines.core.budget import Budget, Steadier
+from eh_baselines.core.recall import is_raw
 from eh_baselines.core.rules import Rule
 from eh_baselines.markov.mixing import relaxation_slots
 from eh_baselines.scheduling.arm import Arm
 from eh_baselines.scheduling.lone_node import lone_node
+from eh_baselines.scheduling.raw_chain import RawChain, chain_states
 from eh_baselines.scheduling.reachable import visits
 from eh_baselines.scheduling.relaxation import relaxed
 from eh_baselines.solution import Score
 from eh_envs.arrays import Array
 from eh_envs.scheduling.model import SchedulingModel
+
+MAX_RAW_STATES = 1_400
 
 
 def budget(model: SchedulingModel) -> Budget:
@@ -41,7 +45,17 @@ def steadier(model: SchedulingModel) -> Steadier:
     return estimate
 
 
+def _raw_value(rule: Rule, model: SchedulingModel) -> float:
+    chain = RawChain(model)
+    if model.channels == 1:
+        return chain.value(rule.law(chain.rows, model.nodes))
+    chosen = _highest(model, rule.act(chain.rows))
+    return chain.value(np.asarray(chain.schedules[:-1, chosen].all(axis=-1), np.float64).T)
+
+
 def score_exactly(rule: Rule, model: SchedulingModel) -> Score:
+    if is_raw(model) and chain_states(model) <= MAX_RAW_STATES:
+        return Score(value=_raw_value(rule, model))
     arm = Arm(model, as_observed=True)
 
     def choose(codes: Array) -> Array | tuple[Array, Array]:

@@ -48,7 +48,9 @@ def _own_actor(policy: Policy[Any], seat: Seat, seed: int) -> Actor:
         actor: Actor = _Tabled(policy, seat)
     else:
         actor = Caller(Predicting(policy, seat.deterministic), seat)
-    actor.nature = Nature(memory=not policy.memoryless, central=policy.central, numbered=policy.numbered)
+    actor.nature = Nature(
+        memory=not policy.memoryless, coins=policy.tosses_coins, central=policy.central, numbered=policy.numbered
+    )
     return actor
 
 

@@ -12,6 +12,7 @@ from eh_baselines.sync_access import (
     constant,
     external,
     hidden_harvest,
+    memoryless,
     mps_solvers,
     orthogonal,
     relaxation,
@@ -51,6 +52,7 @@ baseline("symmetric", constant.symmetric, sees="nothing")
 baseline(
     "orthogonal", orthogonal.orthogonal, sees="its battery and turn", check=orthogonal.check, slow=orthogonal.is_slow
 )
+baseline("memoryless", memoryless.memoryless, sees="the last slot", check=memoryless.check, slow=memoryless.is_slow)
 search("mps-parametric", mps_solvers.mps_parametric)
 search("mps-wcsp", mps_solvers.mps_wcsp, check=mps_solvers.check_wcsp)
 search("mps", mps_solvers.mps)

@@ -48,7 +48,7 @@ def test_an_endless_episode_lists_only_what_runs_and_a_horizon_brings_the_rest()
     assert [run(entry, model).value > 0 for entry in available(model)] == [True]
     best = solve("best-response", model, horizon=3).value
     for entry in entries(model):
-        if entry.name not in SEARCHES:
+        if entry.name not in (*SEARCHES, "memoryless"):
             found = run(entry, model, horizon=3)
             assert found >= best - 1e-9 if entry.role == "bound" else found.value > 0
 

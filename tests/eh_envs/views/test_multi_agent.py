@@ -24,7 +24,8 @@ def play(env, slots):
     return results
 
 
-@pytest.mark.filterwarnings("error")
+# Between SYNCs, node 0 with an empty battery has a raw observation of zeros.
+@pytest.mark.filterwarnings("error", "ignore:Observation numpy array is all zeros")
 @pytest.mark.parametrize("task", MULTI_AGENT_TASKS)
 def test_pettingzoos_own_tests_pass(task):
     def parallel():

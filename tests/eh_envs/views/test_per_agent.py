@@ -9,7 +9,8 @@ from support.rollouts import MULTI_AGENT_TASKS
 
 @pytest.mark.parametrize("task", MULTI_AGENT_TASKS)
 def test_the_agents_rewards_sum_to_the_teams(task):
-    env, joint = gym.make(task.replace("EH/", "EH-PerAgent/"), nodes=3), gym.make(task, nodes=3)
+    three = {"nodes": 3} | ({"harvest_scale": (8, 1, 0.5)} if "Uneven" in task else {})
+    env, joint = gym.make(task.replace("EH/", "EH-PerAgent/"), **three), gym.make(task, **three)
     env.unwrapped.seed(4)
     env.action_space.seed(0)
     assert np.array_equal(np.ravel(env.reset()[0]), joint.reset(seed=4)[0]) and env.unwrapped.n_agents == 3
