@@ -154,7 +154,7 @@ def advance(
     rewards: Array,
 ) -> bool:
     settings = constants[0]
-    capacity, count = settings.capacity, nodes.shape[1]
+    capacity, count, scaled = settings.capacity, nodes.shape[1], settings.scaled
     stray_bits = 0
     for action in actions.reshape(-1):
         stray_bits |= action
@@ -164,12 +164,13 @@ def advance(
     for row in range(len(state)):
         world = state[row]
         words = reserve(world, _WORLD_WORDS + count)
-        chance = float(replay[world.position].amount if len(replay) else harvest_bits[world.scenario])
+        chance = replay[world.position].amount if len(replay) else harvest_bits[world.scenario]
         senders, offered = 0, 0.0
         for index in range(count):
             node = nodes[row, index]
             luck_bits, packet_bits = pair(words, _WORLD_WORDS + index)
-            sent, harvest = actions[row, index] & (node.battery > 0), luck_bits < chance * scales[index]
+            own_chance = math.ceil(chance * scales[index]) if scaled else chance
+            sent, harvest = actions[row, index] & (node.battery > 0), luck_bits < own_chance
             senders += sent
             offered += sent * node.rarity
             charged = node.battery - sent + harvest

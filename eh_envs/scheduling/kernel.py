@@ -33,6 +33,27 @@ def _move(settings: Records, node: Records, scheduled: bool, bits: int) -> None:
     node.age = age - 2 * (age > settings.ages)
 
 
+@lean
+def _select(values: Array, place: int) -> float:
+    """What sorting would put at `place`, by Hoare's method. `np.partition` takes seconds to compile."""
+    first, last = 0, len(values) - 1
+    while first < last:
+        pivot, low, high = values[(first + last) // 2], first, last
+        while low <= high:
+            while values[low] < pivot:
+                low += 1
+            while values[high] > pivot:
+                high -= 1
+            if low <= high:
+                values[low], values[high] = values[high], values[low]
+                low, high = low + 1, high - 1
+        if high < place:
+            first = low
+        if place < low:
+            last = high
+    return float(values[place])
+
+
 @jit
 def _cuts(priorities: Array, channels: int) -> Array:
     """Each world's lowest priority that is scheduled."""
@@ -40,7 +61,7 @@ def _cuts(priorities: Array, channels: int) -> Array:
     cuts = np.empty(worlds)
     if channels > min(_FEW_CHANNELS, 8 * worlds):
         for row in range(worlds):
-            cuts[row] = np.partition(priorities[row], count - channels)[count - channels]
+            cuts[row] = _select(priorities[row].copy(), count - channels)
         return cuts
     highest = np.full((channels, worlds), -np.inf)
     for index in range(count):
