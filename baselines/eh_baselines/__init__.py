@@ -1,5 +1,8 @@
 """The best known policies and proven upper bounds for the tasks of `eh_envs`."""
 
+import sys
+
+from eh_baselines.core import released
 from eh_baselines.core.entries import Entry
 from eh_baselines.core.family import FAMILIES
 from eh_baselines.errors import ConvergenceWarning, NotApplicableError, TooLargeError
@@ -25,3 +28,5 @@ FAMILIES.add("RandomAccess", "eh_baselines.random_access.family:FAMILY")
 FAMILIES.add("SyncAccess", "eh_baselines.sync_access.family:FAMILY")
 FAMILIES.add("Scheduling", "eh_baselines.scheduling.family:FAMILY")
 FAMILIES.add("Finite", "eh_baselines.finite.family:FAMILY")
+
+sys.modules["eh_baselines.rules"] = released

@@ -1,6 +1,7 @@
 """The commands that train nothing: list, solve and export."""
 
 import dataclasses
+import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,7 +39,7 @@ def list_tasks(
         if task is None:
             listed = _task_list()
             emit({"format": FORMAT, "tasks": listed})
-            rows = [[one["env"], one["family"], task_label("", one["kwargs"]).strip()] for one in listed]
+            rows = [[one["env"], one["family"], textwrap.shorten(task_label("", one["kwargs"]), 200)] for one in listed]
             if not json:
                 hint = "`eh-bench list TASK` shows a task's parameters, baselines and bounds."
                 tables.show(tables.table("Tasks", ["task", "family", "differs by"], [rows], (0, 1, 2)), [hint])

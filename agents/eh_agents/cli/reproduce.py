@@ -1,13 +1,13 @@
 """`eh-bench reproduce`."""
 
 import dataclasses
-import os
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from eh_agents.cli import options
+from eh_agents.comparing.sharing import cores
 from eh_agents.reports import tables
 from eh_agents.reports.labels import printable
 
@@ -25,7 +25,7 @@ def reproduce(
     from eh_agents.papers import FORMAT, reproduce
 
     if workers is None:
-        workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        workers = cores()
     with options.only_json(json) as emit:
         claims = reproduce(paper, out, quick, progress=True, workers=workers)
         emit({"format": FORMAT, "claims": {name: [*map(dataclasses.asdict, own)] for name, own in claims.items()}})

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import trim_mean
 
 from eh_envs.arrays import Array
 
@@ -12,6 +11,8 @@ _RESAMPLES = 5000
 
 def interquartile_mean(scores: Sequence[Sequence[float]]) -> tuple[float, list[float] | None]:
     """Of all runs, and its 95% interval from resampling each task's runs apart. One run a task gives no interval."""
+    from scipy.stats import trim_mean  # here, since importing it costs every command half a second
+
     centre = float(trim_mean(np.concatenate(scores), 0.25))
     if max(map(len, scores)) < 2:
         return centre, None

@@ -3,10 +3,10 @@
 import functools
 
 import numpy as np
-from scipy.stats import binom
 
 from eh_baselines.errors import NotApplicableError
 from eh_baselines.markov import laps
+from eh_baselines.markov.counting import binomial_law
 from eh_baselines.random_access.kinds import check_even, kinds_of, scaled
 from eh_baselines.random_access.simple import unconstrained_send_prob
 from eh_baselines.random_access.values import team_reward
@@ -64,10 +64,7 @@ def is_clairvoyant_slow(model: RandomAccessModel) -> bool:
 def _pooled_arrivals(model: RandomAccessModel, rates: Array) -> Array:
     """[rate, quanta]: the law of all the nodes' harvests in a slot."""
     scales, counts, _ = kinds_of(model)
-    laws = [
-        binom.pmf(np.arange(count + 1), count, scaled(rates, scale)[:, None])
-        for scale, count in zip(scales, counts, strict=True)
-    ]
+    laws = [binomial_law(count, scaled(rates, scale)[:, None]) for scale, count in zip(scales, counts, strict=True)]
     return np.array([functools.reduce(np.convolve, rows) for rows in zip(*laws, strict=True)])
 
 

@@ -15,9 +15,9 @@ import math
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.stats import binom
 
 from eh_baselines.errors import NotApplicableError, check_size
+from eh_baselines.markov.counting import binomial_law
 from eh_baselines.markov.iteration import relative_values
 from eh_baselines.scheduling.arm import Arm
 from eh_baselines.scheduling.relaxation import relaxed
@@ -61,8 +61,8 @@ class InformedNode:
         self._rewards, self._on = (table.reshape(-1, 2, 1) for table in (arm.rewards, arm.turns_on))
         self._was_on = np.concatenate([[[[0.0], [1.0]]], self._on[:-1]])
         others = model.nodes - 1
-        staying = [binom.pmf(np.arange(on + 1), on, model.p11) for on in range(others + 1)]
-        joining = [binom.pmf(np.arange(off + 1), off, 1 - model.p00) for off in range(others, -1, -1)]
+        staying = [binomial_law(on, model.p11) for on in range(others + 1)]
+        joining = [binomial_law(off, 1 - model.p00) for off in range(others, -1, -1)]
         self._moves = np.array([np.convolve(*laws) for laws in zip(staying, joining, strict=True)])
         self._values, self._gain = np.zeros((arm.ages, 2, model.nodes)), 0.0
 
@@ -130,7 +130,7 @@ class InformedNode:
 def capped_bound(model: SchedulingModel, ages: int, price: float) -> tuple[float, float]:
     """The bound from one cap and a first price, and what the search expected, which ignores what the cap hides."""
     node = InformedNode(model, ages)
-    law = binom.pmf(np.arange(model.nodes + 1), model.nodes, model.harvest_rate)
+    law = binomial_law(model.nodes, model.harvest_rate)
     refund = model.channels * law
     # In these units the bound is about equally curved in every price.
     units = 1 / np.sqrt(law + 1e-4)

@@ -6,6 +6,8 @@ vectors up at those. There is no guarantee of optimality: the value is the polic
 `belief-grid` says how much could be missing.
 """
 
+from typing import Any
+
 import numpy as np
 from pydantic import PositiveInt
 
@@ -51,6 +53,11 @@ class BeliefPolicy(filtering.FilteringPolicy):
         self._rewards = problem.model.rewards.astype(np.float32)
         # Stored level by level, which multiplies a few beliefs several times faster.
         self.plans = [np.moveaxis(np.moveaxis(one, -1, 1).copy(), 1, -1) for one in plans]
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        """The first release pickled one [level, vector, action] array a context."""
+        plans = [np.stack([one.transpose(1, 2, 0)] * 2) if one.ndim == 3 else one for one in saved["plans"]]
+        vars(self).update(saved, plans=plans)
 
     def choose(self, beliefs: Array, seen: Seen) -> Array:
         groups = 2 * seen.context + gauge_half(seen.reading, len(self._likelihood))

@@ -22,6 +22,8 @@ from eh_envs.sync_access.model import SyncAccessModel
 MAX_JOINT_ACTIONS = 6e6
 MAX_CORNERS = 3e7
 MAX_CORNER_WORK = 1e11
+# A tight bound may fall this far below the policy's value, and is then raised to it.
+_ROUNDING = 1e-9
 # A plan covers the slots that are reached with at least this chance.
 _PLAN_REACH = {True: 2e-5, False: 2e-3}
 
@@ -133,6 +135,6 @@ def iterate(
         best,
         iterations=iteration,
         converged=bool(converged),
-        upper_bound=max(upper, best.value) if proven else None,
+        upper_bound=max(upper, min(best.value, upper + _ROUNDING * abs(upper))) if proven else None,
         details={**details, **({"steps": steps} if steps else {})},
     )
