@@ -22,6 +22,8 @@ _WATCHERS = {
     *("Wrapper", "VectorWrapper", "VecEnvWrapper", "VecEnv", "BaseWrapper", "BaseParallelWrapper"),
 }
 _REWARDERS = {"RewardWrapper", "VectorRewardWrapper", "NormalizeReward"}
+# SuperSuit's way from PettingZoo to Stable-Baselines3: a row for each node, as it is.
+_SUPERSUIT_ADAPTERS = {"SB3VecEnvWrapper", "ConcatVecEnv", "MarkovVectorEnv"}
 _LIBRARIES = ("gymnasium", "stable_baselines3", "pettingzoo")
 _PLAYING_METHODS = ("reset", "step", "step_async", "step_wait", "observe")
 
@@ -61,7 +63,7 @@ class Stack:
     @property
     def is_central(self) -> bool:
         """Whether a row is a whole world, as in Gymnasium's views."""
-        return not getattr(self.view, "shared", False)
+        return not (getattr(self.view, "shared", False) or hasattr(self.view, "possible_agents"))
 
 
 def owners(wrapper: Any) -> set[str]:
@@ -82,7 +84,7 @@ def is_vec_wrapper(wrapper: Any) -> bool:
 
 def _role(wrapper: Any) -> Role:
     acting = owners(wrapper) - _WATCHERS
-    if not acting:
+    if not acting or type(wrapper).__name__ in _SUPERSUIT_ADAPTERS:
         return Role.WATCHES
     if acting <= _REWARDERS or getattr(type(wrapper), "changes_only_reward", False):
         return Role.REWARDS
@@ -97,6 +99,8 @@ def _role(wrapper: Any) -> Role:
 
 def _inner(env: Any) -> Any:
     own = getattr(env, "__dict__", {})
+    if type(env).__name__ == "ConcatVecEnv":
+        return own["vec_envs"][0]
     return next((own[name] for name in ("venv", "env", "aec_env", "par_env") if name in own), None)
 
 
@@ -130,6 +134,8 @@ def peel(task: Any) -> Stack:
         return Stack(first.layers + layers, first.view)
     if "processes" in own:
         return Stack(_remote_layers(task) + layers)
+    if type(task).__name__ == "ProcConcatVec":  # SuperSuit's nodes, in other processes
+        return Stack(layers, types.SimpleNamespace(shared=True))
     if own.get("credit", "team") != "team":
         layers.insert(0, Layer(f"credit={task.credit!r}", Role.REWARDS))
     return Stack(layers, task if isinstance(own.get("model"), Model) else None)

@@ -12,7 +12,7 @@ import supersuit
 from gymnasium import wrappers
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecMonitor, VecNormalize
 
 import eh_baselines
 from eh_agents import compare, evaluate, make_vec_env
@@ -253,6 +253,21 @@ def test_a_wrapper_that_is_not_honoured_is_named_by_every_call(name, make):
         eh_baselines.solve("balanced", make())
     with pytest.warns(UserWarning, match=name):
         eh_baselines.bound("mean-energy", make())
+
+
+@pytest.mark.parametrize("normalized", [False, True])
+def test_a_model_trained_through_supersuit_is_played_as_on_our_own_vector_env(normalized):
+    rows = supersuit.pettingzoo_env_to_vec_env_v1(pettingzoo.make("parallel", ACCESS, **FEW))
+    env = supersuit.concat_vec_envs_v1(rows, 2, base_class="stable_baselines3")
+    ours = make_vec_env(ACCESS, 2, **FEW)
+    if normalized:
+        env, ours = VecNormalize(VecMonitor(env), norm_reward=False), VecNormalize(ours, norm_reward=False)
+        env.obs_rms.mean[:] = ours.obs_rms.mean[:] = 0.7
+    model, twin = PPO("MlpPolicy", env), PPO("MlpPolicy", ours, seed=3)
+    model.set_parameters(twin.get_parameters())
+    found, expected = (evaluate(one, ACCESS, deterministic=False, **FEW) for one in (model, twin))
+    assert found.exact
+    assert found.value == pytest.approx(expected.value, rel=1e-12)
 
 
 def test_a_pettingzoo_wrapper_is_named():
