@@ -1,16 +1,22 @@
 """Writes docs/leaderboard.md and the README's headline rows from docs/leaderboard.json.
 
-With --train it first runs the sweeps behind that file, in sweeps/leaderboard. They resume if interrupted.
+With --train it first runs the sweeps behind that file, in sweeps/leaderboard. They resume if interrupted. Task ids
+after it limit that to those tasks, and --only to some algorithms; the other results are kept. --references computes
+the baselines and bounds alone.
 """
 
+import argparse
 import json
 import re
-import sys
+from dataclasses import asdict
 from pathlib import Path
+
+import filelock
 
 import eh_agents
 import eh_envs
-from eh_agents.reports.rows import Row
+from eh_agents.comparing.references import references
+from eh_agents.reports.rows import Row, best_known, share_of, shortfall, tightest_bound
 from eh_agents.reports.tables import percent, row_label
 from eh_agents.sweeps.report import FORMAT, Report, summarize
 from eh_agents.training.runs import versions
@@ -22,26 +28,76 @@ ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "docs" / "leaderboard.json"
 # The share of the best known policy that the median PPO seed should reach. It is 0.9 on the other tasks.
 TARGETS = {"EH/SingleNode-v0": 0.98, "EH/RandomAccess-v0": 0.98, "EH/SyncAccess-v0": 0.95, "EH/Scheduling-v0": 0.98}
+HEADLINE = (*TARGETS, "EH/Queue-v0")
 BLIND = "EH/SingleNodeBlind-v0"
 SOLAR = ("EH/SingleNodeSolar-v0", "EH/RandomAccessSolar-v0")
+# No tuning has seen these.
+SEEDS = range(1000, 1005)
+ALGORITHMS = ("ppo", "dqn", "recurrent-ppo")
 
 
-def train() -> None:
-    own_tasks = [task for task in eh_envs.tasks() if task.startswith("EH/")]
-    runs, references = [], {}
-    for tasks, algorithm in ((own_tasks, "ppo"), (list(TARGETS), "dqn"), ([BLIND], "recurrent-ppo")):
-        report = eh_agents.sweep(ROOT / "sweeps" / "leaderboard", tasks, algorithm, range(5), include="all")
-        if report.failures:
-            raise SystemExit(str(report.failures))
-        runs += [{name: value for name, value in run.items() if name != "run"} for run in report.runs]
-        references |= report.references
-    # What the fitted chain promises for the policies designed on it, against which the trace's cost shows.
-    fitted = {
-        task: eh_agents.compare(eh_envs.make_model(task).fitted(), include="all", quiet=True).to_dict()["rows"]
-        for task in SOLAR
-    }
-    facts = {"format": FORMAT, "hardware": hardware(), "versions": versions()}
-    RESULTS.write_text(json.dumps({**facts, "runs": runs, "references": references, "fitted": fitted}, indent=0) + "\n")
+def own_tasks() -> list[str]:
+    return [task for task in eh_envs.tasks() if task.startswith("EH/")]
+
+
+def store(runs: list[dict], known: dict[str, list[dict]]) -> None:
+    """They take the place of earlier results for the same task and algorithm."""
+    with filelock.FileLock(ROOT / "sweeps" / ".leaderboard.lock"):
+        results, order = read_json(RESULTS, "leaderboard", FORMAT), own_tasks()
+        redone = {(run["task"], run["algorithm"]) for run in runs}
+        runs = [run for run in results["runs"] if (run["task"], run["algorithm"]) not in redone] + runs
+        known = results["references"] | known
+        facts = {"format": FORMAT, "hardware": hardware(), "versions": versions()}
+        runs.sort(key=lambda run: (order.index(run["task"]), ALGORITHMS.index(run["algorithm"])))
+        known = {task: known[task] for task in order if task in known}
+        RESULTS.write_text(json.dumps({**facts, "runs": runs, "references": known}, indent=0) + "\n")
+
+
+def train(chosen: list[str], algorithms: list[str]) -> None:
+    for algorithm, tasks in zip(ALGORITHMS, (own_tasks(), TARGETS, [BLIND]), strict=True):
+        if (tasks := [task for task in tasks if task in chosen]) and algorithm in algorithms:
+            report = eh_agents.sweep(ROOT / "sweeps" / "leaderboard", tasks, algorithm, SEEDS, include="all")
+            if report.failures:
+                raise SystemExit(str(report.failures))
+            store([{name: run[name] for name in run if name != "run"} for run in report.runs], report.references)
+
+
+def solve(tasks: list[str]) -> None:
+    for task in tasks:
+        store([], {task: [asdict(row) for row in references(eh_envs.make_model(task).held_out(), ["all"]).rows]})
+
+
+def widest_class(task: str) -> frozenset[str]:
+    """Any agent that plays the task's own observations: with memory, its number and a clock."""
+    return agent_access(eh_envs.make_model(task), memory=True, numbered=True)
+
+
+def standing(runs: list[dict], rows: list[dict], task: str) -> tuple[Row, Row, Row]:
+    """The best baseline, the best policy that anyone has, and the tightest bound."""
+    known, allowed = [Row(**row) for row in rows], widest_class(task)
+    baseline = best_known(known, allowed)
+    # The best of several simulated runs is partly luck, so it must lead by more than its noise.
+    leaders = [
+        run
+        for run in runs
+        if run["task"] == task and run["value"] - 3 * run["stderr"] > baseline.value + baseline.interval + 1e-6
+    ]
+    top = max(leaders, key=lambda run: run["value"], default=None)
+    best = baseline if top is None else Row(name=top["algorithm"], role="learned", value=top["value"])
+    return baseline, best, tightest_bound(known, allowed)
+
+
+def remeasured(results: dict) -> list[dict]:
+    """Each run against today's best known policy and bound, whatever class it is in."""
+    runs = []
+    for run in results["runs"]:
+        known = results["references"][run["task"]]
+        _, best, bound = standing(results["runs"], known, run["task"])
+        random = next(row["value"] for row in known if row["name"] == "random")
+        figures = {"share": share_of(run["value"], best.value), "gap": shortfall(run["value"], bound.value)}
+        names = {"best_known": best.name, "bound": bound.name}
+        runs.append(run | figures | names | {"score": (run["value"] - random) / (best.value - random)})
+    return runs
 
 
 def figure(row: Row) -> str:
@@ -51,16 +107,18 @@ def figure(row: Row) -> str:
 def summary_table(report: Report, tasks: list[str]) -> str:
     rows = []
     for one in (one for one in report.tasks if one["algorithm"] == "ppo" and one["task"] in tasks):
-        known = {(row["role"], row["name"]): row["value"] for row in report.references[one["task"]]}
-        best, bound = known["baseline", one["best_known"]], known["bound", one["bound"]]
+        _, best, bound = standing(report.runs, report.references[one["task"]], one["task"])
         is_open = one["share"] < TARGETS.get(one["task"], 0.9)
-        figures = [f"{best:.4f} `{one['best_known']}`", f"{bound:.4f} `{one['bound']}`", f"{one['value']:.4f}"]
-        rows.append([f"`{one['task']}`", *figures, percent(one["share"]) + " (open)" * is_open])
-    return markdown_table(["Task", "Best known", "Bound", "PPO, median of 5", "Of best known"], rows)
+        figures = [f"{best.value:.4f} `{best.name}`", f"{bound.value:.4f} `{bound.name}`"]
+        gap = f"{round(100 * shortfall(best.value, bound.value), 2) + 0.0:.2f}%"
+        rows.append(
+            [f"`{one['task']}`", *figures, gap, f"{one['value']:.4f}", percent(one["share"]) + " (open)" * is_open]
+        )
+    return markdown_table(["Task", "Best known", "Bound", "Gap", "PPO, median of 5", "Of best known"], rows)
 
 
 def task_section(report: Report, task: str) -> str:
-    allowed, lines = agent_access(eh_envs.make_model(task)), []
+    allowed, lines = widest_class(task), []
     for one in (one for one in report.tasks if one["task"] == task):
         value = f"{one['value']:.4f} ({one['lowest']:.4f} to {one['highest']:.4f})"
         note = f"score {one['score']:.3f}, gap {percent(one['gap'])}; {one['steps']:,} steps, {one['seconds']:.0f} s"
@@ -74,17 +132,16 @@ def task_section(report: Report, task: str) -> str:
     return f"### {task}\n\n" + markdown_table(["", "Role", "Value", "Note"], [cells for _, cells in sorted(lines)])
 
 
-def solar_table(report: Report, fitted: dict[str, list[dict]]) -> str:
+def solar_table(report: Report) -> str:
     rows = []
     for one in (one for one in report.tasks if one["task"] in SOLAR):
-        promised, replayed = (
-            {row["name"]: row["value"] for row in part[one["task"]]} for part in (fitted, report.references)
+        known = {row["name"]: row for row in report.references[one["task"]]}
+        markov = best_known(
+            [Row(**row) for name, row in known.items() if name != "time-of-day"], widest_class(one["task"])
         )
-        values = promised[one["best_known"]], replayed[one["best_known"]], one["value"], replayed["clairvoyant"]
-        rows.append([f"`{one['task']}`", f"`{one['best_known']}`", *(f"{value:.4f}" for value in values)])
-    return markdown_table(
-        ["Task", "Best Markov design", "On its fitted chain", "On the trace", "PPO", "Clairvoyant bound"], rows
-    )
+        values = f"{markov.value:.4f} `{markov.name}`", f"{known['time-of-day']['value']:.4f}"
+        rows.append([f"`{one['task']}`", *values, f"{one['value']:.4f}", f"{one['highest']:.4f}"])
+    return markdown_table(["Task", "Best Markov design", "`time-of-day`", "PPO, median", "PPO, best seed"], rows)
 
 
 def memory_table(report: Report) -> str:
@@ -101,17 +158,17 @@ def memory_table(report: Report) -> str:
 def pages() -> dict[Path, str]:
     """Each page with its generated blocks filled in."""
     results = read_json(RESULTS, "leaderboard", FORMAT)
-    report = summarize(results["runs"], results["references"], {}, [])
+    report = summarize(remeasured(results), results["references"], {}, [])
     aggregates = [
         [one["algorithm"], str(one["tasks"]), f"{one['iqm']:.3f}", "{:.3f} to {:.3f}".format(*one["interval"])]
         for one in report.algorithms
     ]
     blocks = {
-        "headline": summary_table(report, list(TARGETS)),
+        "headline": summary_table(report, list(HEADLINE)),
         "summary": summary_table(report, list(report.references)),
         "aggregates": markdown_table(["Algorithm", "Tasks", "Interquartile mean score", "95% interval"], aggregates),
         "memory": memory_table(report),
-        "solar": solar_table(report, results["fitted"]),
+        "solar": solar_table(report),
         "tasks": "\n\n".join(task_section(report, task) for task in report.references),
         "hardware": f"Measured on {results['hardware']}, with torch {results['versions']['torch']}.",
     }
@@ -124,7 +181,14 @@ def pages() -> dict[Path, str]:
 
 
 if __name__ == "__main__":
-    if "--train" in sys.argv:
-        train()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--train", nargs="*", metavar="TASK")
+    parser.add_argument("--only", nargs="+", default=ALGORITHMS, metavar="ALGORITHM")
+    parser.add_argument("--references", nargs="*", metavar="TASK")
+    given = parser.parse_args()
+    if given.train is not None:
+        train(given.train or own_tasks(), given.only)
+    if given.references is not None:
+        solve(given.references or own_tasks())
     for path, text in pages().items():
         path.write_text(text, encoding="utf-8")
