@@ -31,6 +31,11 @@ class Model(Parameters):
         super().__init__(**values)
         self.warn_of_idle()
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        for name in self.later_parameters:  # an older pickle lacks them
+            vars(self).setdefault(name, type(self).model_fields[name].get_default(call_default_factory=True))
+
     @model_validator(mode="after")
     def _validate(self) -> Self:
         self._check()
