@@ -12,14 +12,15 @@ class Score:
 
     value: float
     stderr: float = 0.0
-    samples: int = 0  # independent worlds behind a simulated value; 0 if it is exact
+    samples: int = 0  #: Independent worlds behind a simulated value; 0 if it is exact.
     metrics: dict[str, float] = field(default_factory=dict)
-    reason: str = ""  # why it is not exact
-    settled: bool = True  # False if a simulation was still drifting at its end
-    trace_part: str | None = None  # the part of a trace that was scored
+    reason: str = ""  #: Why it is not exact.
+    settled: bool = True  #: False if a simulation was still drifting at its end.
+    trace_part: str | None = None  #: The part of a trace that was scored.
 
     @property
     def exact(self) -> bool:
+        """Whether the value was solved for, and not simulated."""
         return self.samples == 0
 
     @property

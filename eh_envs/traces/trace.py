@@ -35,7 +35,10 @@ class Origin:
 
 
 class Trace(Parameters):
-    """`values` are energy quanta if `in_quanta`; otherwise a model scales them to its mean harvest."""
+    """The energy harvested in each of a run of equal slots, for a task's `trace`.
+
+    `values` are energy quanta if `in_quanta`; otherwise a model scales them to its mean harvest.
+    """
 
     values: Annotated[tuple[NonNegativeFloat, ...], Field(repr=False)]
     slot_seconds: PositiveFloat = 3600.0
@@ -57,6 +60,7 @@ class Trace(Parameters):
 
     @cached_property
     def energy(self) -> Array:
+        """`values`, as an array."""
         return np.array(self.values, np.float64)
 
     @cached_property

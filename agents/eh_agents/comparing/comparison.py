@@ -29,25 +29,33 @@ _LATER_CSV_FIELDS = ("reason", "settled", "trace_part")
 
 
 class Comparison(Findings):
-    """The rows of a comparison, with ways to print and save them."""
+    """The rows of a comparison, with ways to print and save them.
+
+    `result[name]` is the `Row` of an agent, a baseline or a bound. `rows` has them all, in the table's order, and
+    `notes` the sentences under it.
+    """
 
     def __str__(self) -> str:
         return tables.as_text(self._table(), self.notes)
 
     def print(self) -> None:
+        """Print the table and its notes."""
         tables.show(self._table(), self.notes)
 
     def _table(self) -> Any:
         return tables.comparison_table(task_label(self.env, self.kwargs), self.model, self.rows)
 
     def to_dict(self) -> dict[str, Any]:
+        """The task, the rows and the notes, as plain data."""
         rows = [dataclasses.asdict(row) for row in self.rows]
         return {"format": FORMAT, "env": self.env, "kwargs": self.kwargs, "rows": rows, "notes": self.notes}
 
     def to_json(self, path: PathLike) -> None:
+        """Write `to_dict` to a file."""
         write_json(Path(path), self.to_dict())
 
     def to_csv(self, path: PathLike) -> None:
+        """Write a line for each row, with a column for each metric."""
         metrics = sorted({name for row in self.rows for name in row.metrics})
         header = [*_CSV_FIELDS, *metrics, *_LATER_CSV_FIELDS]
         write_csv(Path(path), header, ([(vars(row) | row.metrics).get(name) for name in header] for row in self.rows))

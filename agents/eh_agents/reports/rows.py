@@ -10,7 +10,9 @@ from eh_baselines.solution import Score
 
 @dataclass(kw_only=True)
 class Row:
-    """`access` is what a policy may use, or what a bound allows. `interval` is half of the 95% one.
+    """An agent, a baseline or a bound in a `Comparison`.
+
+    `access` is what a policy may use, or what a bound allows. `interval` is half of the 95% one.
 
     `share` is the value over that of `best_known`, the best baseline that uses no more. `gap` is how far the
     value is below `bound`, the tightest that covers it, as a share of that bound.

@@ -65,7 +65,10 @@ class Record:
 
 
 class Run:
-    """A trained agent and how it was made. `folder` is None for one that is kept in memory only."""
+    """A trained agent and how it was made. `folder` is None for one that is kept in memory only.
+
+    `record` has its task, algorithm, seed, settings and learning curve, and `model` is the model that it trained on.
+    """
 
     def __init__(self, record: Record, folder: Path | None, agent: Any = None, model: Model | None = None) -> None:
         self.record, self.folder, self._agent = record, folder, agent
@@ -74,6 +77,7 @@ class Run:
 
     @property
     def finished(self) -> bool:
+        """Whether it has had all its steps. If not, `resume` goes on with it."""
         return self.record.steps_done >= self.settings.steps
 
     @property
@@ -140,6 +144,7 @@ def _restore(agent: Any, checkpoint: Path) -> None:
 
 
 def load_run(folder: PathLike) -> Run:
+    """Open a folder that `train`, `sweep` or the command wrote. It needs neither the task's code nor its trace."""
     path = Path(folder, RECORD)
     try:
         record = pydantic.TypeAdapter(Record).validate_python(read_json(path, "run folder", FORMAT))

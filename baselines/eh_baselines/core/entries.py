@@ -17,7 +17,10 @@ def always(model: Any) -> None:
 
 @dataclass(frozen=True)
 class Entry:
-    """`access` is what a baseline uses, or what the policies that a bound covers may use."""
+    """A baseline or a bound, as `available` lists it.
+
+    `access` is what a baseline uses, or what the policies that a bound covers may use. `sees` says that in words.
+    """
 
     name: str
     role: Role

@@ -47,7 +47,7 @@ def formats(env: Any) -> tuple[str, ...]:
 
 
 def default_format(env: Any) -> str:
-    """A format's name is also its suffix."""
+    """The format that suits this task's family best. A format's name is also its suffix."""
     return formats(env)[0]
 
 
