@@ -3,6 +3,7 @@ BIN := .venv/bin
 PIP_INSTALL = -m pip install --quiet --disable-pip-version-check
 
 .PHONY: install demo test test-floors test-ray test-rllib test-torchrl test-benchmarl test-install benchmark leaderboard
+.PHONY: docs pictures
 
 install: .venv/installed
 
@@ -71,3 +72,18 @@ benchmark: install
 
 leaderboard: install
 	$(BIN)/python benchmarks/leaderboard.py --train
+
+# The site needs no PyTorch, so it has a small venv of its own.
+.venv-docs/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-docs
+	.venv-docs/bin/python $(PIP_INSTALL) -c constraints.txt -e '.[docs]'
+	touch $@
+
+docs: .venv-docs/installed
+	rm -rf site
+	.venv-docs/bin/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+
+pictures: install
+	$(BIN)/python docs/pictures/draw.py
+	$(BIN)/python docs/pictures/gallery.py
+	$(BIN)/python docs/pictures/tutorials.py

@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 import gymnasium
+import matplotlib.pyplot as plt
 import pytest
+from PIL import Image
 
 from eh_agents import evaluate
 from eh_agents.training.outside import train_outside
@@ -15,7 +17,12 @@ from eh_envs import make_model
 from eh_envs.registry import families, model_class
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
+
+
+def label(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 def snippets(page):
@@ -33,16 +40,31 @@ def _sandbox(tmp_path, monkeypatch):
         del gymnasium.registry[task]
 
 
-@pytest.mark.usefixtures("_sandbox")
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
-def test_a_pages_snippets_run(page):
+def run_snippets(page):
     names = {"__name__": "snippet"}
     for snippet in snippets(page):
         exec(compile(snippet, str(page), "exec"), names)
-    assert len(names) > 2
+    return names
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("_sandbox")
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page) and page not in TUTORIALS], ids=label)
+def test_a_pages_snippets_run(page):
+    assert len(run_snippets(page)) > 2
+
+
+@pytest.mark.usefixtures("_sandbox")
+@pytest.mark.parametrize("page", TUTORIALS, ids=label)
+def test_a_tutorial_checks_its_results_and_ends_in_the_picture_that_it_draws(page):
+    assert any("assert " in snippet for snippet in snippets(page))
+    run_snippets(page)
+    plt.close("all")
+    shown = page.parent / re.search(r"!\[.+\]\((.+)\)\n\Z", page.read_text(encoding="utf-8"))[1]
+    with Image.open(shown.name) as drawn, Image.open(shown) as committed:
+        assert drawn.size == pytest.approx(committed.size, rel=0.1)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=label)
 def test_a_pages_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,44 @@
+"""Turns `<!-- reference: MODULE [NAME...] -->` into the docstrings of those names, or of the module's `__all__`."""
+
+import importlib
+import inspect
+import re
+from typing import Any
+
+from sphinx.application import Sphinx
+
+_MARK = re.compile(r"^<!-- reference: (.+?) -->$", re.MULTILINE)
+
+
+def _entry(name: str, value: Any) -> str:
+    if inspect.isclass(value) and issubclass(value, BaseException):
+        return f".. autoexception:: {name}\n   :show-inheritance:"
+    if inspect.isclass(value):
+        # Members without a docstring are internal.
+        return f".. autoclass:: {name}\n   :members:"
+    if callable(value):
+        return f".. autofunction:: {name}"
+    return f".. py:data:: {name}\n   :value: {value!r}"
+
+
+def _place(value: Any) -> int:
+    """Functions come first, since they are what a reader calls; then classes, errors and constants."""
+    if inspect.isclass(value):
+        return 2 if issubclass(value, BaseException) else 1
+    return 0 if callable(value) else 3
+
+
+def _reference(mark: re.Match[str]) -> str:
+    path, *names = mark[1].split()
+    module = importlib.import_module(path)
+    values = {name: getattr(module, name) for name in names or module.__all__}
+    entries = [_entry(name, values[name]) for name in sorted(values, key=lambda name: _place(values[name]))]
+    return "\n\n".join(["```{eval-rst}", f".. py:module:: {path}", *entries, "```"])
+
+
+def _expand(app: Sphinx, page: str, source: list[str]) -> None:
+    source[0] = _MARK.sub(_reference, source[0])
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", _expand)

@@ -1,0 +1,71 @@
+"""Draws the front page's GIFs: python docs/pictures/gallery.py [FOLDER]"""
+
+import itertools
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from PIL import Image
+
+from eh_agents.comparing.cache import computed
+from eh_baselines.registry import find
+from eh_envs import make_model
+from eh_envs.views.canvas import Canvas
+from eh_envs.views.painting import HEIGHT, LOST, SENT, WIDTH
+
+# The leaderboard's best known policies.
+BEST = {
+    "single-node": ("EH/SingleNode-v0", "belief"),
+    "random-access": ("EH/RandomAccess-v0", "sne"),
+    "sync-access": ("EH/SyncAccess-v0", "best-response"),
+    "scheduling": ("EH/Scheduling-v0", "optimal"),
+    "queue": ("EH/Queue-v0", "optimal"),
+}
+# Batteries start empty, which shows nothing of a policy.
+_UNSEEN_SLOTS = 200
+_SEED, _SLOTS, _FRAME_MS, _LAST_FRAME_MS = 0, 40, 450, 2000
+_BANNER, _GAP, _COLOURS = 60, 8, 48
+
+
+def panels(task: str, baseline: str, colour: str) -> Iterator[Image.Image]:
+    """A seeded run, under a banner with the reward that it has earned. The seed alone fixes the luck."""
+    model = make_model(task)
+    solution = computed(find(baseline, "baseline", model), model, {}, cache=True)
+    env = gym.make(task, render_mode="rgb_array", **solution.env_kwargs)
+    observation, _ = env.reset(seed=_SEED)
+    memory, earned = None, 0.0
+    for slot in itertools.count(-_UNSEEN_SLOTS):
+        action, memory = solution.policy.predict(observation, memory)
+        observation, reward, *_ = env.step(action)
+        if slot >= 0:
+            earned += float(reward)
+            banner = Canvas(WIDTH, _BANNER, colour)
+            banner.text((20, _BANNER / 2), baseline, "white", 36, "lm")
+            banner.text((WIDTH - 20, _BANNER / 2), f"total {earned:.1f}", "white", 36, "rm")
+            yield Image.fromarray(np.vstack([banner.frame(), np.asarray(env.render())]))
+
+
+def side_by_side(left: Image.Image, right: Image.Image) -> Image.Image:
+    frame = Image.new("RGB", (2 * WIDTH + _GAP, _BANNER + HEIGHT), "#d9dde1")
+    frame.paste(left, (0, 0))
+    frame.paste(right, (WIDTH + _GAP, 0))
+    return frame
+
+
+def write_gif(task: str, best: str, path: Path, slots: int = _SLOTS) -> None:
+    pairs = map(side_by_side, panels(task, best, SENT), panels(task, "random", LOST))
+    frames = list(itertools.islice(pairs, slots))
+    # With one palette, a frame stores only what changed.
+    strip = Image.fromarray(np.vstack(frames)).quantize(_COLOURS, Image.Quantize.MAXCOVERAGE)
+    width, height = frames[0].size
+    first, *rest = (strip.crop((0, top, width, top + height)) for top in range(0, strip.height, height))
+    durations = [_FRAME_MS] * len(rest) + [_LAST_FRAME_MS]
+    first.save(path, save_all=True, append_images=rest, duration=durations, loop=0, optimize=True)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
+    for name, (task, best) in BEST.items():
+        write_gif(task, best, folder / f"{name}.gif")
