@@ -40,5 +40,13 @@ def _expand(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = _MARK.sub(_reference, source[0])
 
 
+def _parsable(
+    app: Sphinx, what: str, name: str, value: Any, options: Any, signature: str | None, returns: str | None
+) -> tuple[str, str | None] | None:
+    """A dataclass's `<factory>` is not Python, and Sphinx would print the whole signature raw."""
+    return (signature.replace("<factory>", "..."), returns) if signature else None
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", _parsable)
     app.connect("source-read", _expand)
