@@ -6,13 +6,16 @@ from eh_baselines.core import released
 from eh_baselines.core.entries import Entry
 from eh_baselines.core.family import FAMILIES
 from eh_baselines.errors import ConvergenceWarning, NotApplicableError, TooLargeError
+from eh_baselines.policy_table import PolicyTable
 from eh_baselines.registry import available, bound, register_baseline, register_bound, solve
 from eh_baselines.solution import Score, Solution
+from eh_baselines.tabling import table_of
 
 __all__ = [
     "ConvergenceWarning",
     "Entry",
     "NotApplicableError",
+    "PolicyTable",
     "Score",
     "Solution",
     "TooLargeError",
@@ -29,4 +32,5 @@ FAMILIES.add("SyncAccess", "eh_baselines.sync_access.family:FAMILY")
 FAMILIES.add("Scheduling", "eh_baselines.scheduling.family:FAMILY")
 FAMILIES.add("Finite", "eh_baselines.finite.family:FAMILY")
 
+Solution._table_of = table_of
 sys.modules["eh_baselines.rules"] = released

@@ -141,7 +141,8 @@ def solve(name: str, env: Any, /, **options: Any) -> Solution:
         gap = "" if result.upper_bound is None else f"; the optimum is at most {result.upper_bound:.6g}"
         message = f"{name} stopped at its limit after {result.iterations} iterations, with {result.value:.6g}{gap}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return dataclasses.replace(result, trace_part=model.scored_part)
+    task = None if entry in FAMILIES[model.family].entries else (model, CENTRAL in entry.access)
+    return dataclasses.replace(result, trace_part=model.scored_part, _task=task)
 
 
 def bound(name: str, env: Any, /, **options: Any) -> Bound:

@@ -1,9 +1,13 @@
 """What solvers and scorers return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar
 
 from scipy.special import stdtrit
+
+from eh_baselines.policy_table import PolicyTable
+from eh_envs.model import Model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +47,14 @@ class Solution(Score):
     iterations: int = 0
     upper_bound: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    # For a registered baseline, whose policy need not know them: its model, and whether it is central.
+    _task: tuple[Model, bool] | None = field(default=None, repr=False, compare=False)
+    # The families stand above this module, so the package's front page supplies this.
+    _table_of: ClassVar[Callable[["Solution"], PolicyTable]]
+
+    def table(self) -> PolicyTable:
+        """The policy in its model's own units. If it has no table, `NotApplicableError` says why."""
+        return Solution._table_of(self)
 
     @classmethod
     def of(cls, policy: Any, score: Score, **report: Any) -> "Solution":

@@ -14,10 +14,12 @@ from eh_agents.comparing.comparison import compare as compare_agents
 from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import entry_row, named_entries
 from eh_agents.reports import tables
-from eh_agents.reports.labels import shown_kwargs, task_label
-from eh_baselines import NotApplicableError
+from eh_agents.reports.labels import printable, shown_kwargs, task_label
+from eh_baselines import Entry, NotApplicableError, Solution
 from eh_baselines.registry import entries, option_names
+from eh_baselines.tabling import check_has_table
 from eh_envs import make_model, tasks
+from eh_envs.model import Model
 from eh_envs.registry import model_class, task_spec
 
 
@@ -67,12 +69,28 @@ def list_tasks(
             tables.show(tables.table(task, header, [rows], range(5)), facts)
 
 
+def _tabled_baseline(model: Model, named: list[Entry]) -> list[Entry]:
+    """The name's baseline, unless it is known beforehand to have no table."""
+    baselines = [entry for entry in named if entry.role == "baseline"]
+    if not baselines:
+        raise ValueError(f"--table needs a baseline; {named[0].name} is a bound, which is a number and has no policy")
+    check_has_table(baselines[0].name, model)
+    return baselines
+
+
+def _write_table(solution: Solution, path: Path) -> dict[str, Any]:
+    table = solution.table()
+    table.to_csv(path)
+    return {"path": str(path), "columns": list(table.columns), "rows": len(table), "reading": table.reading}
+
+
 @reads_trace
 def solve(
     task: options.Task,
     name: Annotated[str | None, Argument(help="A baseline or bound; all of them if left out.")] = None,
     set_: options.Set = None,
     option: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the solver.")] = None,
+    table: Annotated[Path | None, Option(metavar="FILE.csv", help="Write the baseline's policy as a table.")] = None,
     include: options.Include = None,
     no_cache: options.NoCache = False,
     json: options.Json = False,
@@ -81,6 +99,9 @@ def solve(
     """Compute a baseline or a bound."""
     if name is not None and name.rpartition(":")[2] in tasks():
         task, name = name, task
+    if table is not None and name is None:
+        raise ValueError("--table needs the name of a baseline; `eh-bench list TASK` shows them")
+    options.check_suffix(table, "--table", ".csv")
     parameters, chosen = options.task_parameters(set_, trace), options.parse_pairs(option, "--option")
     with options.only_json(json) as emit:
         if name is None:
@@ -90,6 +111,7 @@ def solve(
             return
         model = scored_model(task, parameters)
         named = named_entries(model, name)
+        named = named if table is None else _tabled_baseline(model, named)
         fitting = [one for one in named if not one.why_not(model) and chosen.keys() <= {*option_names(one)}]
         try:
             results = [entry_row(entry, model, chosen, not no_cache) for entry in fitting or named[:1]]
@@ -99,11 +121,18 @@ def solve(
             results = [entry_row(fitting[-1], model, chosen, not no_cache)]
         rows, kwargs = [row for row, _ in results], shown_kwargs(model, parameters)
         report = {key: getattr(results[0][1], key, None) for key in ("iterations", "upper_bound", "details")}
-        emit({"format": FORMAT, "env": task, "kwargs": kwargs, "rows": [*map(dataclasses.asdict, rows)], **report})
+        content = {"format": FORMAT, "env": task, "kwargs": kwargs, "rows": [*map(dataclasses.asdict, rows)], **report}
         facts = {**(report.pop("details") or {}), **report}
         notes = [f"{key}: {value}" for key, value in facts.items() if value is not None and len(str(value)) < 100]
         if not json:
             tables.show(tables.comparison_table(task_label(task, kwargs), model, rows), notes)
+        # After the value, so that a policy without a table does not cost that too.
+        if table is not None:
+            content["table"] = written = _write_table(results[0][1], table)
+            if not json:
+                size = f"{written['rows']:,} row{'s' * (written['rows'] > 1)}"
+                print(textwrap.fill(printable(f"Wrote {size} to {table}. {written['reading']}"), 100))
+        emit(content)
 
 
 def export(

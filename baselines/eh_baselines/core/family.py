@@ -1,7 +1,7 @@
 """What a family gives to the solvers' registry, the scorers and the exporter."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from eh_baselines.core.access import EVERYTHING, HISTORY, Access
@@ -10,6 +10,8 @@ from eh_baselines.core.entries import Entries
 from eh_baselines.core.recall import Recall
 from eh_baselines.core.rules import Rule
 from eh_baselines.markov.tabular import Tabular
+from eh_baselines.policy import Policy
+from eh_baselines.policy_table import PolicyTable
 from eh_baselines.solution import Score
 from eh_envs.catalogue import Catalogue
 from eh_envs.model import Model
@@ -34,6 +36,11 @@ class Family:
     recall: Callable[[Any], Recall[Any] | None] = lambda model: None
     # The baselines that are made for the raw observation itself.
     raw_baselines: tuple[str, ...] = ()
+    # The table of a policy of its own, and of anyone's memoryless rule. Both may raise `NotApplicableError`.
+    policy_table: Callable[[Policy[Any]], PolicyTable]
+    rule_table: Callable[[Rule, Any], PolicyTable]
+    # The baselines that never have a table, and why.
+    tableless: Mapping[str, str] = field(default_factory=dict)
     # From a model and a discount, its tables for export; and the formats that hold them, the default first.
     tabulate: Callable[[Any, float], Tabular]
     formats: tuple[str, ...]

@@ -1,6 +1,6 @@
 from eh_baselines.core.access import CLOCK, NOTHING
 from eh_baselines.core.family import Family
-from eh_baselines.random_access import export, scoring
+from eh_baselines.random_access import export, policy_tables, scoring
 from eh_baselines.random_access.entries import ENTRIES
 
 FAMILY = Family(
@@ -10,6 +10,8 @@ FAMILY = Family(
     access=lambda model: NOTHING,
     numbering=frozenset({CLOCK}),
     private=("battery", "rarity"),
+    policy_table=policy_tables.policy_table,
+    rule_table=policy_tables.rule_table,
     tabulate=export.tabulate,
     formats=("npz",),
 )

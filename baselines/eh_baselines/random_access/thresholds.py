@@ -16,7 +16,7 @@ from eh_envs.random_access.model import RandomAccessModel
 from eh_envs.random_access.utility import RARITIES, Worth
 
 # Below this a float32 observation cannot tell packets apart.
-_WORTHLESS = 1e-30
+WORTHLESS = 1e-30
 
 
 def share_above(worth: Worth, price: Array) -> Array:
@@ -31,8 +31,13 @@ class ThresholdPolicy(RandomizedPolicy[RandomAccessModel]):
         super().__init__(model)
         self.send_probs = send_probs * (np.arange(model.capacity + 1) > 0)
         self.thresholds = model.worth.threshold(self.send_probs)
-        worthy = share_above(model.worth, np.array(_WORTHLESS))
+        worthy = share_above(model.worth, np.array(WORTHLESS))
         self._coin = np.maximum(self.send_probs - worthy, 0) / max(1 - worthy, 1e-300)
+
+    @property
+    def worthless_probs(self) -> Array:
+        """The chance of sending a worthless packet."""
+        return self._coin
 
     def contexts(self, rows: Array) -> Array:
         """The row of `send_probs` for each observation."""
@@ -41,7 +46,7 @@ class ThresholdPolicy(RandomizedPolicy[RandomAccessModel]):
 
     def probabilities(self, rows: Array) -> Array:
         here = self.contexts(rows), np.rint(rows[:, 0] * self.model.capacity).astype(np.int64)
-        send = np.where(rows[:, 1] > _WORTHLESS, rows[:, 1] >= self.thresholds[here], self._coin[here])
+        send = np.where(rows[:, 1] > WORTHLESS, rows[:, 1] >= self.thresholds[here], self._coin[here])
         return np.column_stack([1 - send, send])
 
 

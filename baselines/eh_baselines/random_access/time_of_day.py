@@ -26,12 +26,13 @@ _MOST_PERIODS = 48
 _STEPS = 120
 # A threshold also counts this many slots of its scenario at any hour, so rare and unseen hours follow those.
 _PRIOR_SLOTS = 1.0
+# Slots tend to start on a period's edge, so the edges stand this share of a period earlier.
+_EARLIER = 0.0123
 
 
 def _period(day_sin: Array, day_cos: Array, periods: int) -> Array:
     fraction = np.arctan2(2 * day_sin.astype(np.float64) - 1, 2 * day_cos.astype(np.float64) - 1) / (2 * np.pi)
-    # Slots tend to start on a period's edge, so the edges stand a little earlier.
-    return np.floor(fraction * periods + 0.0123).astype(np.int64) % periods
+    return np.floor(fraction * periods + _EARLIER).astype(np.int64) % periods
 
 
 class TimeOfDayPolicy(ThresholdPolicy):
@@ -40,6 +41,12 @@ class TimeOfDayPolicy(ThresholdPolicy):
     def contexts(self, rows: Array) -> Array:
         scenarios = len(self.model.scenario_matrix)
         return _period(rows[:, -2], rows[:, -1], len(self.send_probs) // scenarios) * scenarios + super().contexts(rows)
+
+    def first_hours(self) -> Array:
+        """The hour at which each period begins: a round one, unless a slot starts just before it."""
+        periods = len(self.send_probs) // len(self.model.scenario_matrix)
+        within = (trace_of(self.model.trace).day_fraction * periods + 1e-9) % 1
+        return (np.arange(periods) - _EARLIER * (within >= 1 - _EARLIER).any()) % periods * 24 / periods
 
 
 def _contexts(replay: Replay, periods: int, scenarios: int) -> Array:

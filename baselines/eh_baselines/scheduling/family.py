@@ -1,5 +1,5 @@
 from eh_baselines.core.family import Family
-from eh_baselines.scheduling import export, recall, scoring
+from eh_baselines.scheduling import export, policy_tables, recall, scoring
 from eh_baselines.scheduling.entries import ENTRIES
 
 FAMILY = Family(
@@ -9,6 +9,8 @@ FAMILY = Family(
     steadier=scoring.steadier,
     recall=recall.recall,
     raw_baselines=("memoryless",),
+    policy_table=policy_tables.policy_table,
+    rule_table=policy_tables.rule_table,
     tabulate=export.tabulate,
     formats=("pomdp", "npz"),
 )

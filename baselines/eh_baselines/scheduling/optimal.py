@@ -109,6 +109,10 @@ class LookaheadPolicy(CodePolicy):
         super().__init__(Arm(problem.arm.model))
         self._problem, self._future = problem, future
 
+    @property
+    def problem(self) -> BeliefMdp:
+        return self._problem
+
     def choose(self, codes: Array) -> Array:
         order = np.argsort(-codes, kind="stable")  # so that ties go to the oldest
         capped = self._problem.arm.capped(np.take_along_axis(codes, order, axis=1))

@@ -56,6 +56,11 @@ class IndexPolicy(CodePolicy):
         self.index = index.reshape(arm.ages, arm.kinds)
         self._rank = -index.round(10).argsort(kind="stable").argsort()
 
+    @property
+    def priorities(self) -> Array:
+        """Each code's rank, from 0 for the last to be scheduled."""
+        return -self._rank
+
     def choose(self, codes: Array) -> Array:
         return np.argpartition(self._rank[codes], self.model.channels - 1)[:, : self.model.channels]
 

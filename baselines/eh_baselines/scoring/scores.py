@@ -4,8 +4,8 @@ import contextlib
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from eh_baselines.core.family import FAMILIES
 from eh_baselines.core.rules import Rule
 from eh_baselines.errors import NotApplicableError
 from eh_baselines.scoring import networks
-from eh_baselines.scoring.actors import Actor, WorldByWorld
+from eh_baselines.scoring.actors import Actor, PerNode, WorldByWorld
 from eh_baselines.scoring.adapting import is_team, members_of
 from eh_baselines.scoring.nature import Nature
 from eh_baselines.scoring.probing import investigate
@@ -28,6 +28,7 @@ from eh_envs.model import Model
 from eh_envs.worlds import check_count
 
 Method = Literal["auto", "exact", "simulate"]
+Read = TypeVar("Read")
 # Worlds that are played one by one in Python are this many, unless more are asked for.
 _SLOW_WORLDS = 32
 
@@ -180,3 +181,17 @@ def memoryless_rule(policy: Any, model: Model) -> Rule:
         raise NotApplicableError(nature.why_not_exact or "the nodes do not share one rule")
     rule = Table(actor, model, worlds, False).rule()
     return rule.unchecked or rule
+
+
+def read_as_rule(policy: Any, model: Model, central: bool | None, read: Callable[[Rule], Read]) -> Read:
+    """What `read` makes of a memoryless policy, whose nodes may differ. Its answers are checked as for a score."""
+    worlds = FAMILIES[model.family].budget(model).worlds
+    with _left_as_it_was(policy, Stack(), 0), Seating(policy, model, Stack(), central, True) as seating:
+        actor, nature = _found_out(seating.actor(worlds, 0), model, worlds, is_team(policy))
+        nature |= Nature(central=seating.central, numbered=isinstance(actor, PerNode))
+        if nature.why_not_exact:
+            raise NotApplicableError(nature.why_not_exact.replace("an exact score", "a table"))
+        table = Table(actor, model, worlds, nature.numbered)
+        result = read(table.rule())
+        table.confirm()
+    return result

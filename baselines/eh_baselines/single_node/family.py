@@ -1,6 +1,6 @@
 from eh_baselines.core.access import EXACT_STATE, HISTORY, Access
 from eh_baselines.core.family import Family
-from eh_baselines.single_node import export, scoring
+from eh_baselines.single_node import export, policy_tables, scoring
 from eh_baselines.single_node.entries import ENTRIES
 from eh_envs.single_node.model import SingleNodeModel
 
@@ -16,6 +16,9 @@ FAMILY = Family(
     budget=scoring.budget,
     steadier=scoring.steadier,
     access=_access,
+    policy_table=policy_tables.policy_table,
+    rule_table=policy_tables.rule_table,
+    tableless=policy_tables.TABLELESS,
     tabulate=export.tabulate,
     formats=("pomdp", "npz"),
 )
