@@ -18,7 +18,7 @@ from eh_baselines.random_access.time_of_day import TimeOfDayPolicy
 from eh_envs.arrays import Array
 from eh_envs.random_access.model import RandomAccessModel
 
-_BY_THRESHOLD = "A node sends if its packet's utility is at least `threshold`, as a share `send_prob` of packets is."
+_BY_THRESHOLD = "A node sends if its packet's utility is at least `threshold`; `send_prob` is the share of those."
 _BY_COIN = "A node sends with chance `send_prob`, whatever its packet."
 _MAX_ENTRIES = 200_000
 _TRIED_UTILITIES = 2_000_000

@@ -10,13 +10,14 @@ from eh_baselines.core import layout
 from eh_baselines.core.layout import Key, counting
 from eh_baselines.core.recall import is_raw
 from eh_baselines.core.rules import Rule
+from eh_baselines.errors import check_size
 from eh_baselines.policy import Policy
 from eh_baselines.policy_table import PolicyTable
 from eh_baselines.scheduling.arm import Arm
 from eh_baselines.scheduling.memoryless import TablePolicy
 from eh_baselines.scheduling.optimal import LookaheadPolicy
 from eh_baselines.scheduling.policies import IndexPolicy
-from eh_baselines.scheduling.reachable import visits
+from eh_baselines.scheduling.reachable import MAX_NODES, visits
 from eh_baselines.scheduling.rings import RingPolicy
 from eh_baselines.scheduling.simple import RoundRobinPolicy
 from eh_envs.arrays import Array
@@ -46,7 +47,7 @@ def _state_columns(arm: Arm, codes: Array) -> dict[str, Array]:
 def _scheduled(model: SchedulingModel, key: Key, answers: Array, name: str = "node", advice: str = "") -> PolicyTable:
     """`answers` is [state, channel], or with one channel also each node's probability."""
     keys = [key] if answers.dtype.kind == "f" else [key, counting("channel", model.channels)]
-    rule = f"Schedule `{name}`{' on each `channel`' * (model.channels > 1)}."
+    rule = f"Schedule the row's `{name}`{' on each `channel`' * (model.channels > 1)}."
     return layout.choice_table(keys, answers, name, np.arange(model.nodes), rule, advice=advice)
 
 
@@ -65,7 +66,7 @@ def _lookahead(policy: LookaheadPolicy) -> PolicyTable:
     starts = np.arange(model.nodes) < np.arange((arm.kinds - 1) * model.nodes + 1)[:, None]
     codes = np.unique(-np.sort(-np.vstack([starts, problem.codes]).astype(np.int64)), axis=0)
     order = f"The nodes take places from 0, oldest first{', and of one age those seen on first' * (arm.kinds > 1)}"
-    meaning = f"{order}; a column's number is a place. {_ages_mean(arm)}"
+    meaning = f"{order}; a column's number is a place. {_ages_mean(arm)} If that makes a tie, the longer wait leads."
     return _scheduled(model, Key(_state_columns(arm, codes), meaning), policy.choose(codes), "place", _INSTEAD)
 
 
@@ -110,7 +111,7 @@ def policy_table(policy: Policy[Any]) -> PolicyTable:
             return _ring(policy)
         case TablePolicy():
             return _raw_table(Rule(policy.probabilities, policy.options), model)
-    rule = f"Schedule any {model.channels} of the nodes, all sets alike, so that each `node` has this `probability`."
+    rule = f"Pick {model.channels} of the nodes at random, all alike, so that each `node` has this `probability`."
     chances = np.full(model.nodes, model.channels / model.nodes)
     return PolicyTable({"node": np.arange(model.nodes), "probability": chances}, rule)
 
@@ -141,6 +142,8 @@ def rule_table(rule: Rule, model: SchedulingModel) -> PolicyTable:
     if is_raw(model):
         return _raw_table(rule, model)
     arm = Arm(model, as_observed=True)
+    if arm.kinds > 1:
+        check_size("nodes in a table by state", model.nodes, MAX_NODES, _INSTEAD)
 
     def choose(codes: Array) -> Array | tuple[Array, Array]:
         answers = _asked(rule, model, arm.observations(codes))

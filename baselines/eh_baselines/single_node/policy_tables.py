@@ -41,7 +41,7 @@ def _draws(model: SingleNodeModel, keys: list[Key], answers: Array) -> PolicyTab
 
 
 def _channel_key(model: SingleNodeModel) -> Key:
-    meaning = "`channel` is this slot's level, whose SNR a quantum is `gain`."
+    meaning = "`channel` is this slot's level, and `gain` is the SNR that one quantum gets there."
     return Key({"channel": np.arange(len(model.gains)), "gain": model.gains}, meaning, optional=True)
 
 

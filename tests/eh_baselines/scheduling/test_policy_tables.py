@@ -12,21 +12,27 @@ from support.tables import Sheet, agrees, slots, users
 
 RAW, TWO = {"observation": "raw"}, {"nodes": 4, "channels": 2}
 CASES = [{}, TWO | RAW, {"observe_harvest": False}, {"variant": "half-duplex"}, {"variant": "batteryless", "p11": 0.9}]
+PAST_THE_CAP = {"p00": 0.9, "p11": 0.97, "variant": "batteryless"}
 
 
 def access_point(**changes):
     return make_model("EH/Scheduling-v0", **{"p00": 0.7, "p11": 0.6} | changes)
 
 
-def counted(solution, model):
+def age_cap(solution):
+    said = re.search(r"After (\d+) an age steps back", solution.table().reading)
+    return int(said[1]) if said else 0
+
+
+def counted(solution, model, cap=None):
     """For each slot, the nodes' ages and last harvests, and the nodes that the policy chose."""
-    cap = re.search(r"After (\d+) an age steps back", solution.table().reading)
+    cap = cap or age_cap(solution)
     kept = [None] * 3
     for world, slot in slots(solution, model):
         ages = np.ones(model.nodes, int) if slot.starts else kept[world]
         chosen = [slot.actions] if model.channels == 1 else np.argsort(-slot.actions, kind="stable")[: model.channels]
         yield world, ages, slot.nodes["seen"] * model.observe_harvest, sorted(map(int, chosen)), slot.chances
-        kept[world] = np.where(ages == (int(cap[1]) if cap else 0), ages - 1, ages + 1)
+        kept[world] = np.where(ages == cap, ages - 1, ages + 1)
         kept[world][chosen] = 1
 
 
@@ -52,14 +58,17 @@ def test_the_myopic_index_is_the_expected_energy():
     assert first[:3] == (1, 0, pytest.approx(0.3)) and second[:3] == (1, 1, pytest.approx(0.6))
 
 
-@pytest.mark.parametrize(("changes", "discount"), [*((changes, 1.0) for changes in CASES), ({"p00": 0.9}, 0.8)])
+@pytest.mark.parametrize(
+    ("changes", "discount"), [*((changes, 1.0) for changes in CASES), ({"p00": 0.9}, 0.8), (PAST_THE_CAP, 1.0)]
+)
 def test_the_optimum_by_place_chooses_as_the_policy(changes, discount, tmp_path):
     model = access_point(**changes)
     solution = solve("optimal", model, discount=discount)
     sheet = Sheet(solution, tmp_path)
-    for _, ages, seen, chosen, _ in counted(solution, model):
-        seen = seen * ("seen_harvest_0" in sheet.columns)
-        order = np.lexsort((-seen.astype(int), -ages))
+    cap = age_cap(solution)
+    for _, waits, seen, chosen, _ in counted(solution, model, model.beliefs.shape[1]):
+        ages, seen = np.minimum(waits, cap - (waits - cap) % 2), seen * ("seen_harvest_0" in sheet.columns)
+        order = np.lexsort((-waits, -seen.astype(int), -ages))
         rows = sheet.find(**numbered(age=ages[order], seen_harvest=seen[order]))
         assert sorted(order[int(row["place"])] for row in rows) == chosen
 
