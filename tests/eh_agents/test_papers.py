@@ -1,15 +1,20 @@
 import csv
 import math
 import multiprocessing
+from pathlib import Path
 
 import pytest
 
 from eh_agents.papers import random_access, single_node, solving, sync_access
 from eh_agents.papers.results import Claim, Figure
+from eh_agents.papers.styles import styles_of
+from eh_agents.reports.colours import colour_of
+from eh_baselines.registry import entries
 from eh_baselines.single_node.spending import Spending
 from eh_baselines.single_node.tables import design_problem
 from eh_envs import make_model
 
+FIGURES = Path(__file__).parents[2] / "docs" / "figures"
 HOLDS, UNREPRODUCED = "holds", "not reproduced"
 
 
@@ -92,3 +97,24 @@ def test_sweeping_high_first_gives_the_papers_meeting_point():
     for reading in (1, 0, 1, 0):
         value = gain(reading, max(spending.options(reading), key=lambda draw: gain(reading, draw)))
     assert value == pytest.approx(single_node._searched([{}], 1)[0])
+
+
+@pytest.mark.parametrize(
+    ("paper", "task", "numbers"),
+    [
+        ("single-node", "SingleNode", (1, 2, 4, 5, 6)),
+        ("random-access", "RandomAccess", (2, 3)),
+        ("sync-access", "SyncAccess", (7, 9)),
+        ("sync-access-precursor", "SyncAccess", (6,)),
+        ("scheduling", "Scheduling", (3,)),
+    ],
+)
+def test_a_released_series_is_drawn_in_the_colour_and_by_the_name_of_its_policy(paper, task, numbers):
+    known = {(entry.name, entry.role == "bound") for entry in entries(make_model(f"EH/{task}-v0"))}
+    for number in numbers:
+        series = list({row["series"] for row in read(FIGURES / f"{paper}-fig{number}.csv")})
+        styles = styles_of(paper, series).values()
+        for style in styles:
+            name = style["label"].split()[0].rstrip(",")
+            assert (name, " bound" in style["label"]) in known and style["color"] == colour_of(name)
+        assert len({(style["color"], style["marker"]) for style in styles}) == len(series)

@@ -60,7 +60,7 @@ def _all(quick: bool) -> Results:
         for size, grid in grids.items()
         for title, points in grid.items()
     }
-    yield Figure(4, "the equilibrium's multiplier", [Panel("nodes", "λ*", sizes, prices)])
+    yield Figure(4, "the equilibrium's multiplier", [Panel("nodes", "λ*", sizes, prices, policy="sne")])
 
     apart = max(np.abs(lines["SNE"] - lines["GOP"]).max() for lines in small.values())
     yield Claim("SNE equals the global optimum at capacity 1", f"at most {apart:.0e} apart", apart < 1e-7, _SIZES)

@@ -71,11 +71,12 @@ def _by_source(quick: bool) -> Results:
     ceiling = {"UB": bounds("water-filling", TASK, grids["geometric"])}
     perfect = {name: _perfect(points) for name, points in grids.items()}
     gauged = {name: _searched(points, 2) for name, points in grids.items()}
-    panels = {"exact battery": perfect, "two intervals": gauged}
     x = _capacities(quick) / 10
-    yield Figure(
-        3, "harvest laws", [Panel(_RATIO, _BITS, x, ceiling | lines, title) for title, lines in panels.items()]
-    )
+    panels = [
+        Panel(_RATIO, _BITS, x, ceiling | perfect, "exact battery", "perfect-soc"),
+        Panel(_RATIO, _BITS, x, ceiling | gauged, "two intervals", "local-search"),
+    ]
+    yield Figure(3, "harvest laws", panels)
     law = make_model(TASK).harvest_matrix[0]  # type: ignore[attr-defined]
     yield about("The geometric harvest's variance", law @ (np.arange(len(law)) - 10) ** 2, 84, unit="")
     ideal: dict[str, Any] = {"reward": "linear", "channel_gains": [1.0], "harvest": "bernoulli", "capacity": 40}

@@ -99,7 +99,9 @@ def _iterations(quick: bool) -> Results:
     }
     lines["centralised"] = bounds("centralized", TASK, [{}] * count)
     yield Figure(
-        8, "the external value iteration", [Panel("iteration", "step in z a slot", np.arange(1, count + 1), lines)]
+        8,
+        "the external value iteration",
+        [Panel("iteration", "step in z a slot", np.arange(1, count + 1), lines, policy="mps-parametric")],
     )
 
 

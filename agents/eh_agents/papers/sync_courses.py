@@ -11,6 +11,7 @@ from eh_envs.arrays import Array
 
 TASK = "EH/SyncAccess-v0"
 SLOTS = 60
+_POLICY = "mps-parametric"
 
 
 class Course(NamedTuple):
@@ -29,7 +30,7 @@ class Course(NamedTuple):
 def courses(quick: bool, starts: dict[str, int], **parameters: Any) -> dict[str, Course]:
     """One for each named initial battery level."""
     points = [{**parameters, "episodic": True, "initial_battery": level} for level in starts.values()]
-    found = solutions("mps-parametric", TASK, points, {"max_trials": 2 if quick else 10})
+    found = solutions(_POLICY, TASK, points, {"max_trials": 2 if quick else 10})
     return {name: _course(one.policy) for name, one in zip(starts, found, strict=True)}
 
 
@@ -45,9 +46,9 @@ def _course(policy: Any) -> Course:
 
 def send_panel(title: str, played: Course) -> Panel:
     lines = {f"node {node}": send for node, send in enumerate(played.send.T)}
-    return Panel("slots since the SYNC", "send probability", np.arange(SLOTS), lines, title)
+    return Panel("slots since the SYNC", "send probability", np.arange(SLOTS), lines, title, _POLICY)
 
 
 def battery_panel(title: str, played: dict[str, Course]) -> Panel:
     lines = {f"node {node}, {name}": one.battery[:, node] for name, one in played.items() for node in range(2)}
-    return Panel("slots since the SYNC", "mean battery level", np.arange(SLOTS), lines, title)
+    return Panel("slots since the SYNC", "mean battery level", np.arange(SLOTS), lines, title, _POLICY)

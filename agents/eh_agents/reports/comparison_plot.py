@@ -7,6 +7,7 @@ import numpy as np
 
 from eh_agents.families.family import family_of
 from eh_agents.reports import figures
+from eh_agents.reports.colours import colours_of
 from eh_agents.reports.findings import Findings
 from eh_agents.reports.labels import printable, task_label, value_unit
 from eh_agents.reports.rows import Row, best_known
@@ -15,24 +16,28 @@ from eh_baselines.scoring import is_central
 
 _BASELINES_SHOWN = 5
 _NEAR = 0.8
+# The colour is the policy's, so these tell its lines apart.
+_CONDITIONS = ("o-", "s--", "^:", "D-.")
 
 
-def _draw_bars(axes: Any, rows: list[Row]) -> None:
-    colours = {"learned": "C0", "baseline": "0.55", "bound": "C3"}
+def _draw_bars(axes: Any, rows: list[Row], colours: dict[str, str]) -> None:
     places, labels = (
         -np.arange(len(rows)),
         [printable(row_label(row)) + " (privileged)" * row.privileged for row in rows],
     )
     errors = [row.interval for row in rows]
-    axes.barh(places, [row.value for row in rows], xerr=errors, color=[colours[row.role] for row in rows])
+    bars = axes.barh(places, [row.value for row in rows], xerr=errors, color=[colours[row.name] for row in rows])
+    for bar, row in zip(bars, rows, strict=True):
+        if row.role == "bound":
+            bar.set(fill=False, edgecolor=colours[row.name], hatch="///")
     axes.set_yticks(places, labels)
 
 
-def _draw_curves(axes: Any, result: Findings) -> None:
+def _draw_curves(axes: Any, result: Findings, colours: dict[str, str]) -> None:
     ends = []
     for name, curve in result.curves.items():
         steps, _, values, _ = np.transpose(curve)
-        axes.plot(steps / 1e6, values, "o-", markersize=4, label=name)
+        axes.plot(steps / 1e6, values, "o-", color=colours[name], markersize=4, label=name)
         ends += [values[min(1, len(values) - 1)], values[-1]]
     lines = [row for row in result.rows if row.role == "learned" and row.name not in result.curves]
     # One line for each distinct value near the top; the table has the rest.
@@ -41,10 +46,10 @@ def _draw_curves(axes: Any, result: Findings) -> None:
         :_BASELINES_SHOWN
     ]
     bounds = [row for row in result.rows if row.role == "bound"][:1]
-    for number, row in enumerate(lines, len(result.curves)):
-        axes.axhline(row.value, color=f"C{number}", linewidth=1, label=row.name)
+    for row in lines:
+        axes.axhline(row.value, color=colours[row.name], linewidth=1, label=row.name)
     for row in bounds:
-        axes.axhline(row.value, color="black", linestyle="--", linewidth=1, label=f"bound: {row_label(row)}")
+        axes.axhline(row.value, color=colours[row.name], linestyle="--", linewidth=1, label=f"bound: {row_label(row)}")
     shown = ends + [row.value for row in lines + bounds]
     margin = 0.15 * np.ptp(shown) + 1e-9
     axes.set(xlabel="million steps", ylim=(min(shown) - 4 * margin, max(shown) + margin / 3))
@@ -62,12 +67,12 @@ def _portrayed(result: Findings) -> list[Row]:
 
 def plot_comparison(result: Findings, path: Path) -> None:
     with figures.figure(path, task_label(result.env, result.kwargs), 2) as (left, right):
-        unit = value_unit(result.model)
+        unit, colours = value_unit(result.model), colours_of([*result.curves, *(row.name for row in result.rows)])
         if result.curves and all(result.curves.values()):
-            _draw_curves(left, result)
+            _draw_curves(left, result, colours)
             left.set_ylabel(unit)
         else:
-            _draw_bars(left, result.rows)
+            _draw_bars(left, result.rows, colours)
             left.set_xlabel(unit)
         if (portray := family_of(result.model).portrait) is None:
             right.remove()
@@ -76,9 +81,8 @@ def plot_comparison(result: Findings, path: Path) -> None:
             policy = result.policies[row.role, row.name]
             portrait = portray(policy, result.model, is_central(policy, result.model))
             for number, (condition, (x, y)) in enumerate(portrait.lines.items()):
-                style = "o-" if row.role == "learned" else "x--"
-                right.plot(
-                    x, y, style, color=f"C{number}", markersize=4, label=", ".join(filter(None, [row.name, condition]))
-                )
+                style, label = _CONDITIONS[number % len(_CONDITIONS)], ", ".join(filter(None, [row.name, condition]))
+                fill = "full" if row.role == "learned" else "none"
+                right.plot(x, y, style, color=colours[row.name], markersize=4.5, fillstyle=fill, label=label)
             right.set(xlabel=portrait.x, ylabel=portrait.y)
         figures.legend(right)
