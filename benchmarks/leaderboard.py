@@ -33,33 +33,48 @@ BLIND = "EH/SingleNodeBlind-v0"
 SOLAR = ("EH/SingleNodeSolar-v0", "EH/RandomAccessSolar-v0")
 # No tuning has seen these.
 SEEDS = range(1000, 1005)
-ALGORITHMS = ("ppo", "dqn", "recurrent-ppo")
+MEMORY = ("EH/SyncAccessMemory-v0", "EH/SchedulingMemory-v0", "EH/SchedulingLargeMemory-v0")
+TEAMS = ("EH/RandomAccess-v0", "EH/RandomAccessUneven-v0", "EH/SyncAccess-v0")
+BENCHMARL = ("ippo", "mappo", "vdn", "qmix")
 
 
 def own_tasks() -> list[str]:
     return [task for task in eh_envs.tasks() if task.startswith("EH/")]
 
 
+# Each name's algorithm, tasks, and changes to the shipped settings.
+ENTRANTS = {
+    "ppo": ("ppo", own_tasks(), {}),
+    "unaided-ppo": ("ppo", own_tasks(), {"head": "plain", "credit": "team"}),
+    "dqn": ("dqn", list(TARGETS), {}),
+    "recurrent-ppo": ("recurrent-ppo", [BLIND, *MEMORY], {}),
+    **{name: (name, TEAMS, {}) for name in BENCHMARL},
+}
+
+
 def store(runs: list[dict], known: dict[str, list[dict]]) -> None:
     """They take the place of earlier results for the same task and algorithm."""
+    (ROOT / "sweeps").mkdir(exist_ok=True)
     with filelock.FileLock(ROOT / "sweeps" / ".leaderboard.lock"):
         results, order = read_json(RESULTS, "leaderboard", FORMAT), own_tasks()
         redone = {(run["task"], run["algorithm"]) for run in runs}
         runs = [run for run in results["runs"] if (run["task"], run["algorithm"]) not in redone] + runs
         known = results["references"] | known
         facts = {"format": FORMAT, "hardware": hardware(), "versions": versions()}
-        runs.sort(key=lambda run: (order.index(run["task"]), ALGORITHMS.index(run["algorithm"])))
+        runs.sort(key=lambda run: (order.index(run["task"]), list(ENTRANTS).index(run["algorithm"])))
         known = {task: known[task] for task in order if task in known}
         RESULTS.write_text(json.dumps({**facts, "runs": runs, "references": known}, indent=0) + "\n")
 
 
-def train(chosen: list[str], algorithms: list[str]) -> None:
-    for algorithm, tasks in zip(ALGORITHMS, (own_tasks(), TARGETS, [BLIND]), strict=True):
-        if (tasks := [task for task in tasks if task in chosen]) and algorithm in algorithms:
-            report = eh_agents.sweep(ROOT / "sweeps" / "leaderboard", tasks, algorithm, SEEDS, include="all")
+def train(chosen: list[str], names: list[str], workers: int | None) -> None:
+    for name in names:
+        algorithm, tasks, settings = ENTRANTS[name]
+        for task in (task for task in chosen if task in tasks):
+            folder = ROOT / "sweeps" / "leaderboard" / task.partition("/")[2]
+            report = eh_agents.sweep(folder, task, algorithm, SEEDS, settings=settings, workers=workers)
             if report.failures:
                 raise SystemExit(str(report.failures))
-            store([{name: run[name] for name in run if name != "run"} for run in report.runs], report.references)
+            store([{key: run[key] for key in run if key != "run"} | {"algorithm": name} for run in report.runs], {})
 
 
 def solve(tasks: list[str]) -> None:
@@ -183,11 +198,12 @@ def pages() -> dict[Path, str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--train", nargs="*", metavar="TASK")
-    parser.add_argument("--only", nargs="+", default=ALGORITHMS, metavar="ALGORITHM")
+    parser.add_argument("--only", nargs="+", default=list(ENTRANTS), choices=ENTRANTS, metavar="ALGORITHM")
+    parser.add_argument("--workers", type=int)
     parser.add_argument("--references", nargs="*", metavar="TASK")
     given = parser.parse_args()
     if given.train is not None:
-        train(given.train or own_tasks(), given.only)
+        train(given.train or own_tasks(), given.only, given.workers)
     if given.references is not None:
         solve(given.references or own_tasks())
     for path, text in pages().items():

@@ -136,7 +136,7 @@ def perform(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
 
     with one_thread():
         files: dict[str, bytes] = {}
-        model, started = job.model(), time.monotonic()
+        model, started, cpu_started = job.model(), time.monotonic(), time.process_time()
         if job.algorithm is None:
             if job.added:
                 model, added = pickle.loads(job.added)
@@ -150,6 +150,6 @@ def perform(job: Job) -> tuple[dict[str, Any], dict[str, bytes]]:
             with tempfile.TemporaryDirectory() as folder:
                 run.save(Path(folder))
                 agent, files = run.agent, {path.name: path.read_bytes() for path in Path(folder).iterdir()}
-        seconds = time.monotonic() - started
+        times = {"seconds": time.monotonic() - started, "cpu_seconds": time.process_time() - cpu_started}
         row = learned_row(job.algorithm, agent, model.held_out(), central=job.central)[0]
-        return {"rows": [dataclasses.asdict(row)], "seconds": seconds, "versions": versions()}, files
+        return {"rows": [dataclasses.asdict(row)], **times, "versions": versions()}, files

@@ -102,6 +102,7 @@ def _run_entry(job: Job, result: dict[str, Any], known: list[Row], notes: list[s
         "steps": job.settings["steps"],
         "seconds": result["seconds"],
         "run": result["run"],
+        "cpu_seconds": result.get("cpu_seconds"),
     }
 
 
