@@ -35,7 +35,7 @@ SOLAR = ("EH/SingleNodeSolar-v0", "EH/RandomAccessSolar-v0")
 SEEDS = range(1000, 1005)
 MEMORY = ("EH/SyncAccessMemory-v0", "EH/SchedulingMemory-v0", "EH/SchedulingLargeMemory-v0")
 TEAMS = ("EH/RandomAccess-v0", "EH/RandomAccessUneven-v0", "EH/SyncAccess-v0")
-BENCHMARL = ("ippo", "mappo", "vdn", "qmix")
+BENCHMARL, BENCHMARL_SLOTS = ("ippo", "mappo", "vdn", "qmix"), 200_000
 
 
 def own_tasks() -> list[str]:
@@ -71,7 +71,8 @@ def train(chosen: list[str], names: list[str], workers: int | None) -> None:
         algorithm, tasks, settings = ENTRANTS[name]
         for task in (task for task in chosen if task in tasks):
             folder = ROOT / "sweeps" / "leaderboard" / task.partition("/")[2]
-            report = eh_agents.sweep(folder, task, algorithm, SEEDS, settings=settings, workers=workers)
+            budget = {"steps": BENCHMARL_SLOTS * eh_envs.make_model(task).agents} if name in BENCHMARL else {}
+            report = eh_agents.sweep(folder, task, algorithm, SEEDS, settings=settings | budget, workers=workers)
             if report.failures:
                 raise SystemExit(str(report.failures))
             store([{key: run[key] for key in run if key != "run"} | {"algorithm": name} for run in report.runs], {})

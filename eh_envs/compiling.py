@@ -34,14 +34,18 @@ def _compile(function: Function, **options: Any) -> Function:
     own_file = function.__code__.co_filename
     helpers = sorted(_helper_files(function, {own_file}) - {own_file})
     function.__qualname__ += "_" + hashlib.sha256(b"".join(map(_file_digest, helpers))).hexdigest()[:8]
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return cast(Function, numba.njit(cache=True, error_model="numpy", **options)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder
-        return cast(Function, numba.njit(error_model="numpy", **options)(function))
+        return cast(Function, numba.njit(**options)(function))
 
 
 def jit(function: Function) -> Function:
-    """Compile at the first call, and keep the result on disk where that is possible."""
+    """Compile at the first call, and keep the result on disk where that is possible.
+
+    Copy by loops: assigning an array to a slice adds seconds to the compiling, for the sake of an error's text.
+    """
     return _compile(function)
 
 

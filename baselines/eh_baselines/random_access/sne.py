@@ -13,7 +13,7 @@ import numpy as np
 from eh_baselines.random_access.thresholds import threshold_solution
 from eh_baselines.solution import Solution
 from eh_envs.arrays import Array
-from eh_envs.compiling import jit
+from eh_envs.compiling import lean
 from eh_envs.random_access.model import RandomAccessModel
 from eh_envs.random_access.utility import RARITIES
 
@@ -23,10 +23,20 @@ _MAX_STEPS = 200
 _RARITY, _WORTH, _SLOPE, _EXCESS = range(4)
 
 
-@jit
+@lean
+def _last_knot(knots: Array, limit: float) -> int:
+    """The last that is not above `limit`, or −1."""
+    low, high = -1, len(knots)
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if knots[middle] > limit else (middle, high)
+    return low
+
+
+@lean
 def _threshold_and_gain(law: Array, rarity: float) -> tuple[float, float]:
     """g′ and g."""
-    knot = np.searchsorted(law[_RARITY], rarity, side="right") - 1
+    knot = _last_knot(law[_RARITY], rarity)
     worth = law[_WORTH, knot] + law[_SLOPE, knot] * (rarity - law[_RARITY, knot])
     gain = math.exp(-rarity) * (worth + law[_SLOPE, knot])
     if knot + 1 < law.shape[1]:
@@ -34,67 +44,67 @@ def _threshold_and_gain(law: Array, rarity: float) -> tuple[float, float]:
     return worth, gain
 
 
-@jit
+@lean
 def _rarity_at(law: Array, price: float) -> float:
-    knot = np.searchsorted(law[_WORTH], price, side="right") - 1
+    knot = _last_knot(law[_WORTH], price)
     if knot < 0:
         return 0.0
     return min(law[_RARITY, knot] + (price - law[_WORTH, knot]) / max(law[_SLOPE, knot], 1e-300), _RAREST)
 
 
-@jit
-def _theorem_1_range(law: Array, harvest_prob: float, price: float) -> Array:
+@lean
+def _theorem_1_range(law: Array, harvest_prob: float, price: float) -> tuple[float, float]:
     """The rarities of η_H and η_L."""
     unconstrained = _rarity_at(law, price)
     middle = max(unconstrained, -math.log(harvest_prob))
     best = _threshold_and_gain(law, middle)[1] - price * math.exp(-middle)
-    ends = np.empty(2)
+    end = first_end = 0.0
     for side in range(2):
         low, high = (middle, _RAREST) if side else (unconstrained, middle)
+        first_end = end
         for _ in range(60):
-            ends[side] = (low + high) / 2
-            worth, gain = _threshold_and_gain(law, ends[side])
-            send = math.exp(-ends[side])
+            end = (low + high) / 2
+            worth, gain = _threshold_and_gain(law, end)
+            send = math.exp(-end)
             past = gain + (1 - send) * worth - best / harvest_prob > price if side else gain - send * worth < best
-            low, high = (low, ends[side]) if past else (ends[side], high)
-    return ends
+            low, high = (low, end) if past else (end, high)
+    return first_end, end
 
 
-@jit
-def _evaluate(law: Array, harvest_prob: float, price: float, rarities: Array) -> tuple[float, float, Array]:
-    """G, P and D."""
-    levels = len(rarities)
-    send, earn = np.exp(-rarities), np.zeros(levels)
-    send[0] = 0.0
-    for level in range(1, levels):
-        earn[level] = _threshold_and_gain(law, rarities[level])[1]
-    up, down = -harvest_prob * np.expm1(-rarities), (1 - harvest_prob) * send
-    up[0] = harvest_prob
-    log_law, pivots, steps = np.zeros(levels), np.ones(levels), np.zeros(levels + 1)
-    slack = 1.0
-    for level in range(1, levels):
-        log_law[level] = log_law[level - 1] + np.log(up[level - 1]) - np.log(down[level])
+@lean
+def _evaluate(law: Array, harvest_prob: float, price: float, rarities: Array, work: Array) -> tuple[float, float]:
+    """G and P. It leaves D in the first row of `work`."""
+    steps, send, earn, up, log_law, pivots = work[0], work[1], work[2], work[3], work[4], work[5]
+    up[0], pivots[0], slack, peak = harvest_prob, 1.0, 1.0, 0.0
+    for level in range(1, len(rarities)):
+        send[level], earn[level] = math.exp(-rarities[level]), _threshold_and_gain(law, rarities[level])[1]
+        up[level], down = -harvest_prob * math.expm1(-rarities[level]), (1 - harvest_prob) * send[level]
+        log_law[level] = log_law[level - 1] + math.log(up[level - 1]) - math.log(down)
+        peak = max(peak, log_law[level])
         slack *= up[level - 1] / pivots[level - 1]
-        pivots[level] = down[level] + slack
+        pivots[level] = down + slack
         rise = earn[level] - earn[level - 1] - price * (send[level] - send[level - 1])
-        steps[level] = rise + down[level - 1] * steps[level - 1] / pivots[level - 1]
-    for level in range(levels - 1, 0, -1):
+        steps[level] = rise + (1 - harvest_prob) * send[level - 1] * steps[level - 1] / pivots[level - 1]
+    for level in range(len(rarities) - 1, 0, -1):
         steps[level] = (steps[level] + up[level] * steps[level + 1]) / pivots[level]
-    weights = np.exp(log_law - log_law.max())
-    return (weights * earn).sum() / weights.sum(), (weights * send).sum() / weights.sum(), steps
+    total = earned = sent = 0.0
+    for level in range(len(rarities)):
+        weight = math.exp(log_law[level] - peak)
+        total, earned, sent = total + weight, earned + weight * earn[level], sent + weight * send[level]
+    return earned / total, sent / total
 
 
-@jit
-def _best_reply(law: Array, harvest_prob: float, price: float, rarities: Array) -> tuple[float, float, bool]:
+@lean
+def _best_reply(
+    law: Array, harvest_prob: float, price: float, rarities: Array, work: Array
+) -> tuple[float, float, bool]:
     """Algorithm 1, from and into `rarities`. Returns G, P and whether it converged."""
-    if harvest_prob == 1:  # energy is free
-        rarities[:] = _rarity_at(law, price)
-        return _threshold_and_gain(law, rarities[1])[1], math.exp(-rarities[1]), True
     least, most = _theorem_1_range(law, harvest_prob, price)
-    rarities[:] = np.minimum(np.maximum(rarities, least), most)
-    previous = -np.inf
+    for level in range(len(rarities)):
+        rarities[level] = min(max(rarities[level], least), most)
+    previous, steps = -np.inf, work[0]
     for _ in range(_MAX_STEPS):
-        earn, send, steps = _evaluate(law, harvest_prob, price, rarities)
+        earn, send = _evaluate(law, harvest_prob, price, rarities, work)
         if abs(earn - price * send - previous) <= 1e-13 * earn:
             return earn, send, True
         previous = earn - price * send
@@ -104,19 +114,22 @@ def _best_reply(law: Array, harvest_prob: float, price: float, rarities: Array) 
     return earn, send, False
 
 
-@jit
 def _equilibrium(law: Array, nodes: int, levels: int, harvest_prob: float) -> tuple[Array, float, int, bool]:
     """Algorithm 2. Returns η*, λ*, the iterations and whether it converged."""
     if harvest_prob == 0:  # the limit of scarce energy
         return np.zeros(levels), 0.0, 0, True
-    rarities = -math.log(min(harvest_prob, 1 / nodes)) + np.linspace(1.0, 0.0, levels)
+    rarities, work = -math.log(min(harvest_prob, 1 / nodes)) + np.linspace(1.0, 0.0, levels), np.zeros((6, levels + 1))
     low, high = 0.0, (nodes > 1) * nodes * _threshold_and_gain(law, math.log(nodes))[1]
     if harvest_prob < 1:
         high = min(high, (nodes - 1) / (1 - harvest_prob) * _threshold_and_gain(law, -math.log(harvest_prob))[1])
     for iteration in range(1, _MAX_STEPS + 1):  # noqa: B007
         price = (low + high) / 2
-        earn, send, converged = _best_reply(law, harvest_prob, price, rarities)
-        harm = (nodes - 1) * earn / (1 - send) if nodes > 1 else 0.0
+        if harvest_prob == 1:  # energy is free
+            rarities[:] = _rarity_at(law, price)
+            earn, send, converged = _threshold_and_gain(law, rarities[1])[1], math.exp(-rarities[1]), True
+        else:
+            earn, send, converged = _best_reply(law, harvest_prob, price, rarities, work)
+        harm = 0.0 if nodes == 1 else (nodes - 1) * earn / (1 - send) if send != 1 else math.inf
         low, high = (price, min(high, harm)) if harm >= price else (max(low, harm), price)
         if high - low <= 1e-11 * price:
             break

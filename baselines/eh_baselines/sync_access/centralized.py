@@ -93,7 +93,9 @@ def _best_joint_actions(nodes: Network, left_values: Array, chosen: Array) -> Ar
                 value = base + silence[last] * nodes.gains[last, action] - price * sends[action]
                 if value > best[state]:
                     best[state] = value
-                    chosen[state, :last], chosen[state, last] = actions[:last], action
+                    for node in range(last):
+                        chosen[state, node] = actions[node]
+                    chosen[state, last] = action
             changed = last - 1
             while changed >= 0 and actions[changed] == options[changed] - 1:
                 actions[changed] = 0
