@@ -5,9 +5,10 @@ Importing this package registers every task with Gymnasium and PettingZoo.
 
 from eh_envs.finite.model import FiniteModel
 from eh_envs.registry import make_model, register_family, register_task, tasks
+from eh_envs.views.discrete import DiscreteObservation
 
 __version__ = "0.1.0"
-__all__ = ["FiniteModel", "__version__", "make_model", "register_task", "tasks"]
+__all__ = ["DiscreteObservation", "FiniteModel", "__version__", "make_model", "register_task", "tasks"]
 
 register_family("SingleNode", "eh_envs.single_node.family:FAMILY")
 register_family("RandomAccess", "eh_envs.random_access.family:FAMILY", multi_agent=True)

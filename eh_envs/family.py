@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from eh_envs.arrays import Records
+from eh_envs.arrays import Array, Records
 from eh_envs.catalogue import Catalogue
 from eh_envs.scene import Scene
+from eh_envs.variables import Variable
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,9 @@ class Family:
     worlds: Callable[[Any, int], Any]
     # From a model, one world's record and its nodes' records, what the last slot looked like.
     scene: Callable[[Any, Records, Records], Scene]
+    # From a model, what one agent's observation tells; and all the observations that can occur, where they are listed.
+    variables: Callable[[Any], list[Variable]]
+    possible_observations: Callable[[Any], Array | None] = lambda model: None
 
 
 FAMILIES = Catalogue[Family]()

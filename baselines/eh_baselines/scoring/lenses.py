@@ -14,6 +14,7 @@ from eh_baselines.scoring.batches import as_array, joined, length, take
 from eh_baselines.scoring.nature import Nature
 from eh_baselines.scoring.wrappers import Layer, is_vec_wrapper, owners
 from eh_envs.arrays import Array
+from eh_envs.views.discrete import DiscreteObservation, DiscreteParallelObservation, DiscreteVectorObservation
 
 _EPISODE_KEYS = ("episode", "terminal_observation", "TimeLimit.truncated", "is_success")
 _MAPPERS = {"Wrapper", "ObservationWrapper", "ActionWrapper"}
@@ -138,10 +139,19 @@ def _by_chunk(function: Callable[[Any], Any], width: int) -> Callable[[Any], Any
     return mapped
 
 
+def _numbering_lens(wrapper: Any) -> Lens | None:
+    """Our own wrappers number a whole batch at once. A subclass may do something else."""
+    if type(wrapper) not in (DiscreteObservation, DiscreteParallelObservation, DiscreteVectorObservation):
+        return None
+    lens = Mapping(see=wrapper.numbering.of_rows)
+    lens.known = True
+    return lens
+
+
 def row_lens(wrapper: Any) -> Lens:
     """For a Gymnasium wrapper of one env, which is already a copy."""
     if isinstance(wrapper, gymnasium.ObservationWrapper):
-        return Mapping(see=_by_row(wrapper.observation))
+        return _numbering_lens(wrapper) or Mapping(see=_by_row(wrapper.observation))
     return Mapping(act=_by_row(wrapper.action))
 
 
@@ -233,6 +243,8 @@ class VecLens(Lens):
 def batch_lens(layer: Layer) -> Lens:
     """For a wrapper of a `VecEnv` or of a Gymnasium vector env."""
     wrapper, acting = layer.wrapper, owners(layer.wrapper) - {"VecEnv", "VecEnvWrapper"}
+    if numbering := _numbering_lens(wrapper):
+        return numbering
     if acting == {"VecFrameStack"}:
         return _FrameStack(wrapper)
     if acting == {"VecNormalize"}:

@@ -12,6 +12,7 @@ from typing import Any
 import gymnasium
 
 from eh_envs.model import Model
+from eh_envs.views.discrete import DiscreteParallelObservation
 
 _WATCHERS = {
     *("Autoreset", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "TimeLimit", "DictInfoToList"),
@@ -90,7 +91,7 @@ def _role(wrapper: Any) -> Role:
         return Role.REWARDS
     if acting == {"VecNormalize"} and not wrapper.norm_obs:
         return Role.REWARDS if wrapper.norm_reward else Role.WATCHES
-    if isinstance(wrapper, gymnasium.Wrapper) or is_vec_wrapper(wrapper):
+    if isinstance(wrapper, gymnasium.Wrapper | DiscreteParallelObservation) or is_vec_wrapper(wrapper):
         return Role.CHANGES
     mapping = gymnasium.vector.VectorObservationWrapper | gymnasium.vector.VectorActionWrapper
     converts = acting == {"ArrayConversion"}
