@@ -2,8 +2,11 @@
 
 import sys
 
-from eh_agents.comparing.comparison import Comparison, compare
+from eh_agents import interrupts  # noqa: F401 (first, since the imports below take a second)
+from eh_agents.comparing.compare import compare
+from eh_agents.comparing.comparison import Comparison
 from eh_agents.comparing.evaluation import evaluate
+from eh_agents.comparing.variation import Variation
 from eh_agents.families.family import FAMILIES
 from eh_agents.reports.rows import Row
 from eh_agents.sweeps.sweeping import sweep
@@ -16,6 +19,7 @@ __all__ = [
     "Comparison",
     "Row",
     "Run",
+    "Variation",
     "benchmarl_task",
     "compare",
     "evaluate",

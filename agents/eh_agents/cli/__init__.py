@@ -7,6 +7,7 @@ from typing import Any
 
 import typer
 
+from eh_agents import interrupts
 from eh_agents.cli import compare, fit_trace, inspect, play, reproduce, sweep, train
 from eh_agents.reports.labels import printable
 from eh_envs import __version__
@@ -35,25 +36,30 @@ def _say(kind: str, message: Any) -> None:
     print(f"{kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
 
 
+def _refuse(error: Exception) -> int:
+    if isinstance(error, ValueError | TypeError | ImportError | OSError | MemoryError):
+        _say("error", error)
+        return 1
+    # A usage error, whose class has moved between versions of typer.
+    if not hasattr(error, "format_message"):
+        raise error
+    _say("error", error.format_message())
+    return 2
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Bad input is one line on standard error and a non-zero status."""
     if "" not in sys.path:
         sys.path.append("")  # for an algorithm or a task in the user's own folder
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), interrupts.watched() as interrupt:
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             status = app(args=arguments, prog_name="eh-bench", standalone_mode=False) or 0
         except (KeyboardInterrupt, typer.Abort):
-            status = 130
-        except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
-            _say("error", error)
-            return 1
+            status = interrupts.STATUS
         except Exception as error:
-            # A usage error, whose class has moved between versions of typer.
-            if not hasattr(error, "format_message"):
-                raise
-            _say("error", error.format_message())
-            return 2
-    if status == 130:
-        _say("interrupted", "what was saved so far can be resumed")
+            # A library that is interrupted while it loads or compiles may raise anything.
+            status = interrupts.STATUS if interrupt.came else _refuse(error)
+    if status == interrupts.STATUS:
+        print(printable("; ".join(["interrupted", *interrupt.advice])), file=sys.stderr)
     return status

@@ -8,12 +8,12 @@ from typer import Argument, Option
 import eh_agents
 from eh_agents.cli import options
 from eh_agents.cli.trace_options import TraceFile, reads_trace
-from eh_agents.cli.train import model_of_run, new_run
+from eh_agents.cli.train import model_of_run
+from eh_agents.cli.training import Training
 from eh_agents.comparing.comparison import check_same_spaces
-from eh_agents.comparing.references import check_included
+from eh_agents.comparing.varying import check_included_somewhere, only_parameter, points_of
 from eh_agents.reports.labels import printable, shown_kwargs
-from eh_agents.training import outside
-from eh_agents.training.settings import algorithm_name, settings_for
+from eh_agents.reports.pictures import SUFFIXES
 from eh_baselines.scoring.scores import check_method
 from eh_envs import make_model
 
@@ -38,20 +38,27 @@ def compare(
     plot: Annotated[Path | None, Option(help="Where to save the plot; by default in the run folder.")] = None,
     csv: Annotated[Path | None, Option(help="Save the table here.")] = None,
     method: Annotated[str, Option(help="How agents are scored: auto, exact or simulate.")] = "auto",
-    worlds: Annotated[int | None, Option(help="Worlds in an agent's simulation.")] = None,
-    slots: Annotated[int | None, Option(help="Scored slots in each.")] = None,
+    worlds: Annotated[int | None, options.count("Worlds in an agent's simulation.")] = None,
+    slots: Annotated[int | None, options.count("Scored slots in each.")] = None,
     no_cache: options.NoCache = False,
     json: options.Json = False,
     trace: TraceFile = None,
+    vary: options.Vary = None,
 ) -> None:
-    """Score trained agents beside every baseline and bound."""
-    options.check_suffix(plot, "--plot", ".png", ".pdf", ".svg")
+    """Score trained agents beside every baseline and bound.
+
+    With --vary, at each value of one parameter: a --run is scored at them all, and --train trains anew at each.
+    """
+    options.check_suffix(plot, "--plot", *SUFFIXES)
     options.check_suffix(csv, "--csv", ".csv")
     parameters, settings = options.task_parameters(set_, trace), options.agent_settings(hp, steps)
+    if varied := options.varied(vary):
+        name, values = only_parameter(varied, parameters)
+        parameters[name] = values[0]  # the task's own value need not fit the others that are set
     train, saved = train or [], [eh_agents.load_run(folder) for folder in run or ()]
     if not train and (settings or central or out):
         raise ValueError("--hp, --steps, --central and --out apply to --train")
-    if out and len(train) > 1:
+    if out and len(train) > 1 and not vary:
         raise ValueError("--out holds one run; give one --train, or leave --out out")
     if saved and task in (None, saved[0].record.task):
         first = saved[0]
@@ -66,33 +73,31 @@ def compare(
     else:
         model, changed = make_model(task, **parameters), list(parameters)
     # All that can be refused is, before any training.
-    check_included(model, include or ())
+    part = {"trace_part": parameters["trace_part"]} if "trace_part" in parameters.keys() - varied else {}
+    points = points_of(model, varied, part) if varied else None
+    trainings = [Training(task, name, seed, central, settings, overwrite) for name in train]
+    check_included_somewhere(models := points.models if points else [model], include or ())
     check_method(method, worlds, slots)
-    for one in saved:
-        check_same_spaces(str(one.folder), one, model)
-    for name in train:
-        if outside.is_outside(name):
-            outside.planned_settings(name, settings)
-        else:
-            settings_for(algorithm_name(name), model, central, settings)
+    for each in models:
+        for one in saved:
+            check_same_spaces(str(one.folder), one, each)
+        for training in trainings:
+            training.check(each)
     with options.only_json(json) as emit:
         agents: dict[str, Any] = {}
         for one in saved:
             agents[_unique(one.record.algorithm if len(saved) == 1 else str(one.folder), agents)] = one
-        for name in train:
-            if outside.is_outside(name):
-                agents[_unique(name, agents)] = outside.train_outside(name, model, central, seed, settings)
-                continue
-            values = {key: getattr(model, key) for key in changed}
-            made = new_run(task, name, seed, out, settings=settings, central=central, overwrite=overwrite, **values)
-            agents[_unique(made.record.algorithm, agents)] = made
-            plot = plot or made.folder / "comparison.png"  # type: ignore[operator]
-        scoring: dict[str, Any] = {"method": method, "worlds": worlds, "slots": slots}
-        scoring |= {"trace_part": parameters["trace_part"]} if "trace_part" in parameters else {}
+        for training in trainings:
+            made = training.at_each(model, points, changed, out) if points else training.once(model, changed, out)
+            agents[_unique(training.name, agents)] = made
+            if isinstance(made, eh_agents.Run):
+                plot = plot or made.folder / "comparison.png"  # type: ignore[operator]
+        scoring: dict[str, Any] = {"method": method, "worlds": worlds, "slots": slots, **part}
+        scoring |= {"vary": varied, "progress": True} if varied else {}
         result = eh_agents.compare(
             model, agents, include=include or (), central=central, cache=not no_cache, quiet=True, **scoring
         )
-        result.env, result.kwargs = task, shown_kwargs(model, changed)
+        result.env, result.kwargs = task, shown_kwargs(model, [name for name in changed if name not in varied])
         result.notes += [
             f"{one.folder} stopped after {one.record.steps_done:,} steps." for one in saved if not one.finished
         ]

@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 from eh_agents.cli import options
 from eh_agents.cli.trace_options import TraceFile, reads_trace
+from eh_agents.comparing.compare import compare as compare_agents
 from eh_agents.comparing.comparison import FORMAT
-from eh_agents.comparing.comparison import compare as compare_agents
 from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import entry_row, named_entries
 from eh_agents.reports import tables

@@ -2,28 +2,45 @@
 
 import ast
 import contextlib
+import decimal
 import itertools
 import json
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from eh_envs.parameters import CALL_KEYWORDS
+
+
+def _whole_number(text: str) -> int:
+    with contextlib.suppress(ArithmeticError):
+        number = decimal.Decimal(text)
+        if abs(number) < 2**63 and number == number.to_integral_value():
+            return int(number)
+    raise BadParameter(f"{text!r} is not a whole number, such as 10000 or 1e4")
+
+
+def count(meaning: str) -> Any:
+    return Option(parser=_whole_number, metavar="COUNT", help=meaning)
+
 
 Task = Annotated[str, Argument(help="A task id, such as EH/SingleNode-v0, or FILE.py:CLASS.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter of the task.")]
 Hp = Annotated[list[str] | None, Option("--hp", metavar="NAME=VALUE", help="Change a setting of the agent.")]
-Steps = Annotated[int | None, Option(help="Training steps, instead of the shipped number.")]
+Steps = Annotated[int | None, count("Training steps, instead of the shipped number.")]
 Seed = Annotated[int, Option(min=0, help="The seed.")]
 Central = Annotated[bool, Option("--central", help="Train one controller for all the nodes.")]
 Include = Annotated[list[str] | None, Option(metavar="NAME|all", help="Compute a baseline that takes minutes.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Neither read nor keep solutions on disk.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON.")]
+Vary = Annotated[list[str] | None, Option(metavar="NAME=A,B", help="Values of a task parameter.")]
+_COUNTED_SETTINGS = {"steps", "buffer_size", "learning_starts"}
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
@@ -55,7 +72,23 @@ def task_parameters(pairs: list[str] | None, trace: Any = None) -> dict[str, Any
 
 
 def agent_settings(pairs: list[str] | None, steps: int | None) -> dict[str, Any]:
-    return {**parse_pairs(pairs, "--hp"), **({} if steps is None else {"steps": steps})}
+    settings = parse_pairs(pairs, "--hp")
+    for name in settings.keys() & _COUNTED_SETTINGS:
+        if isinstance(settings[name], float) and settings[name].is_integer():
+            settings[name] = int(settings[name])
+    return settings if steps is None else {**settings, "steps": steps}
+
+
+def _values(text: str) -> list[Any]:
+    parsed = parse_value(text)
+    return list(parsed) if isinstance(parsed, list | tuple) else [parse_value(part) for part in text.split(",")]
+
+
+def varied(pairs: list[str] | None) -> dict[str, Any]:
+    named = [split_pair(pair, "--vary") for pair in pairs or ()]
+    if len(found := {name: _values(text) for name, text in named}) < len(named):
+        warnings.warn("--vary names a parameter twice; only its last values are used", stacklevel=2)
+    return found
 
 
 @contextlib.contextmanager

@@ -8,13 +8,10 @@ from typer import Argument, Exit, Option
 import eh_agents
 from eh_agents.cli import options
 from eh_agents.cli.trace_options import TraceFile, reads_trace
+from eh_agents.interrupts import resumable
 from eh_agents.reports.labels import printable
+from eh_agents.sweeps.store import PLAN
 from eh_envs import tasks as all_tasks
-
-
-def _values(text: str) -> list[Any]:
-    parsed = options.parse_value(text)
-    return list(parsed) if isinstance(parsed, list | tuple) else [options.parse_value(part) for part in text.split(",")]
 
 
 def _seeds(text: str) -> Any:
@@ -37,7 +34,7 @@ def sweep(
         list[str] | None, Option("--algo", "--algorithm", help="One of ours, or your own module:name.")
     ] = None,
     seeds: Annotated[str | None, Option(help="A count (5 by default), a range such as 10-14, or a list.")] = None,
-    vary: Annotated[list[str] | None, Option(metavar="NAME=A,B", help="Values of a task parameter.")] = None,
+    vary: options.Vary = None,
     set_: options.Set = None,
     hp: options.Hp = None,
     steps: options.Steps = None,
@@ -51,14 +48,13 @@ def sweep(
     """Train and score tasks × algorithms × seeds × parameter values."""
     if not tasks and any((algo, seeds, vary, set_, hp, steps, central, include, trace)):
         raise ValueError("give TASKS, or only --out to resume a sweep as it was planned")
-    varied = {name: _values(text) for name, text in (options.split_pair(pair, "--vary") for pair in vary or ())}
-    with options.only_json(json) as emit:
+    with options.only_json(json) as emit, resumable(out / PLAN, "sweep", "--out"):
         report = eh_agents.sweep(
             out,
             all_tasks() if tasks == ["all"] else tasks or (),
             [name for names in algo or ["ppo"] for name in names.split(",")],
             _seeds(seeds or "5"),
-            vary=dict(varied),
+            vary=options.varied(vary),
             settings=options.agent_settings(hp, steps),
             central=central,
             include=include or (),

@@ -9,7 +9,9 @@ import eh_agents
 from eh_agents.cli import options
 from eh_agents.cli.trace_options import TraceFile, reads_trace
 from eh_agents.comparing.comparison import FORMAT
+from eh_agents.interrupts import resumable
 from eh_agents.reports.labels import printable
+from eh_agents.training.runs import RECORD
 from eh_agents.training.settings import ALGORITHMS, algorithm_name
 from eh_envs import make_model
 from eh_envs.model import Model
@@ -20,7 +22,8 @@ def new_run(task: str, algorithm: str, seed: int, folder: Path | None, **others:
     folder = folder or options.free_path(
         Path("runs", options.file_stem(task, algorithm_name(algorithm), f"seed{seed}"))
     )
-    return eh_agents.train(task, algorithm, seed=seed, folder=folder, progress=True, **others)
+    with resumable(folder / RECORD, "train", "--resume"):
+        return eh_agents.train(task, algorithm, seed=seed, folder=folder, **{"progress": True, **others})
 
 
 def model_of_run(run: eh_agents.Run, parameters: dict[str, Any], given: bool) -> Model:
@@ -55,7 +58,8 @@ def train(
                 raise ValueError("--resume keeps the run's own settings; only --steps and --tensorboard may be added")
             if task not in (None, eh_agents.load_run(resume).record.task):
                 raise ValueError(f"{resume} is not a run on {task}")
-            run = eh_agents.resume(resume, steps=steps, tensorboard=tensorboard, progress=True)
+            with resumable(resume / RECORD, "train", "--resume"):
+                run = eh_agents.resume(resume, steps=steps, tensorboard=tensorboard, progress=True)
         elif task is None:
             raise ValueError("give a TASK, or --resume DIR")
         else:

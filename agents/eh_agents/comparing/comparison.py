@@ -6,8 +6,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from eh_agents.comparing.evaluation import scored_model
-from eh_agents.comparing.references import check_included, references
+from eh_agents.comparing.references import References
 from eh_agents.reports import tables
 from eh_agents.reports.findings import Findings
 from eh_agents.reports.labels import shown_kwargs, task_label
@@ -15,9 +14,8 @@ from eh_agents.reports.rows import Row, measure
 from eh_agents.training.runs import Run, load_run
 from eh_baselines.core.access import CLOCK
 from eh_baselines.core.family import agent_access
-from eh_baselines.scoring import Method, assess
-from eh_baselines.scoring.scores import check_method
-from eh_baselines.scoring.wrappers import Role, Stack, names, peel, warn_solver_ignores
+from eh_baselines.scoring import assess
+from eh_baselines.scoring.wrappers import Role, Stack, names
 from eh_envs.files import PathLike, write_csv, write_json
 from eh_envs.model import Model
 from eh_envs.registry import task_name
@@ -26,6 +24,11 @@ FORMAT = 1
 _CSV_FIELDS = ("name", "role", "value", "stderr", "interval", "exact", "privileged", "share", "gap", "bound", "sees")
 # These follow the metrics, so that the columns before them keep their places.
 _LATER_CSV_FIELDS = ("reason", "settled", "trace_part")
+
+
+def csv_cells(rows: list[Row]) -> tuple[list[str], list[list[Any]]]:
+    header = [*_CSV_FIELDS, *sorted({name for row in rows for name in row.metrics}), *_LATER_CSV_FIELDS]
+    return header, [[(vars(row) | row.metrics).get(name) for name in header] for row in rows]
 
 
 class Comparison(Findings):
@@ -56,9 +59,8 @@ class Comparison(Findings):
 
     def to_csv(self, path: PathLike) -> None:
         """Write a line for each row, with a column for each metric."""
-        metrics = sorted({name for row in self.rows for name in row.metrics})
-        header = [*_CSV_FIELDS, *metrics, *_LATER_CSV_FIELDS]
-        write_csv(Path(path), header, ([(vars(row) | row.metrics).get(name) for name in header] for row in self.rows))
+        """A row for each agent, baseline and bound."""
+        write_csv(Path(path), *csv_cells(self.rows))
 
     def plot(self, path: PathLike) -> None:
         """The learning curves against the baselines, and the learned policy beside the best known one."""
@@ -106,67 +108,47 @@ def _ranked(learned: list[Row], known: list[Row], model: Model, notes: list[str]
     return sorted(policies, key=lambda row: (row.privileged, -row.value)) + sorted(bounds, key=lambda row: row.value)
 
 
-def compare(
-    task: Any,
-    agents: Mapping[str, Any] | None = None,
-    /,
-    *,
-    include: Collection[str] = (),
-    central: bool | None = None,
-    deterministic: bool = True,
-    method: Method = "auto",
-    seed: int = 0,
-    worlds: int | None = None,
-    slots: int | None = None,
-    cache: bool = True,
-    plot: PathLike | None = None,
-    quiet: bool = False,
-    progress: bool | None = None,
-    **parameters: Any,
-) -> Comparison:
-    """Score `agents` by name, and print them beside every baseline and bound.
+@dataclasses.dataclass
+class Scored:
+    """The agents of a comparison, as `Findings` holds them."""
 
-    An agent is anything that `evaluate` takes, a `Run`, or a run folder. Baselines that take minutes are left out
-    unless they are cached or named in `include` ("all" names them all). `method`, `worlds` and `slots` apply to the
-    agents, as in `evaluate`. Other keywords are the task's parameters.
-    """
-    if agents is not None and not isinstance(agents, Mapping):
-        raise TypeError(
-            f"agents must map names to policies, as in {{'mine': policy}}, not be a {type(agents).__name__}"
-        )
-    model, include = scored_model(task, parameters), [include] if isinstance(include, str) else include
-    check_included(model, include)
-    check_method(method, worlds, slots)
-    stack, learned, policies, curves = peel(task), [], {}, {}
-    options = {"deterministic": deterministic, "method": method, "seed": seed, "worlds": worlds, "slots": slots}
-    if not agents:
-        warn_solver_ignores(task)
-    for name, agent in (agents or {}).items():
-        agent, is_controller = load_run(agent) if isinstance(agent, str | os.PathLike) else agent, central
+    rows: list[Row] = dataclasses.field(default_factory=list)
+    policies: dict[tuple[str, str], Any] = dataclasses.field(default_factory=dict)
+    curves: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+
+
+def opened(agent: Any) -> Any:
+    return load_run(agent) if isinstance(agent, str | os.PathLike) else agent
+
+
+def score_agents(agents: Mapping[str, Any], model: Model, stack: Stack, options: dict[str, Any]) -> Scored:
+    scored = Scored()
+    for name, agent in ((str(name), opened(agent)) for name, agent in agents.items()):
+        own = options
         if isinstance(agent, Run):
             if agent.model.held_out() == model:
-                curves[str(name)] = agent.record.curve
-            check_same_spaces(str(name), agent, model)
-            agent, is_controller = agent.agent, agent.record.central
-        row, actor = learned_row(str(name), agent, model, stack, central=is_controller, **options)
-        learned.append(row)
+                scored.curves[name] = agent.record.curve
+            check_same_spaces(name, agent, model)
+            agent, own = agent.agent, options | {"central": agent.record.central}
+        row, actor = learned_row(name, agent, model, stack, **own)
+        scored.rows.append(row)
         if actor is not None:
-            policies["learned", str(name)] = actor
-    known = references(model, include, cache, progress)
-    policies |= {("baseline", name): policy for name, policy in known.policies.items()}
+            scored.policies["learned", name] = actor
+    return scored
+
+
+def assembled(
+    task: Any, model: Model, changed: Collection[str], scored: Scored, known: References, stack: Stack
+) -> Comparison:
+    policies = scored.policies | {("baseline", name): policy for name, policy in known.policies.items()}
     if model.scored_part:
         known.notes.append(
             f"Baselines are designed on the training part; all are scored on the {model.scored_part} part."
         )
-    if agents and (wrappers := stack.having(Role.CHANGES)):
+    if scored.rows and (wrappers := stack.having(Role.CHANGES)):
         known.notes.append(f"Agents play through {names(wrappers)}; baselines and bounds are for the bare task.")
-    rows = _ranked(learned, known.rows, model, known.notes)
-    result = Comparison(task_name(task), shown_kwargs(model, parameters), model, rows, known.notes, policies, curves)
-    if not quiet:
-        result.print()
-    if plot is not None:
-        result.plot(plot)
-    return result
+    rows = _ranked(scored.rows, known.rows, model, known.notes)
+    return Comparison(task_name(task), shown_kwargs(model, changed), model, rows, known.notes, policies, scored.curves)
 
 
 def check_same_spaces(name: str, run: Run, model: Model) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,7 @@ from eh_envs.parameters import did_you_mean
 from eh_envs.stopwatch import Stopwatch
 
 ALL = "all"
+Outcome = tuple[Row, Any] | NotApplicableError
 
 
 @dataclass
@@ -50,7 +51,7 @@ def entry_row(entry: Entry, model: Model, options: dict[str, Any], cache: bool) 
     return Row.of(score, entry.access, converged=getattr(result, "converged", True), **fields), result
 
 
-def _tightest_row(entry: Entry, model: Model, cache: bool) -> tuple[Row, Any] | NotApplicableError:
+def _tightest_row(entry: Entry, model: Model, cache: bool) -> Outcome:
     for options in (entry.tighter, {}) if entry.tighter else ({},):
         try:
             return entry_row(entry, model, options, cache)
@@ -59,47 +60,61 @@ def _tightest_row(entry: Entry, model: Model, cache: bool) -> tuple[Row, Any] | 
     return refusal
 
 
-def _row_by_name(role: Role, name: str, model: Model, cache: bool) -> tuple[Row, Any] | NotApplicableError:
+def _row_by_name(role: Role, name: str, model: Model, cache: bool, whole: bool) -> Outcome:
     """An entry's checks need not pickle, so another process looks it up."""
-    return _tightest_row(find(name, role, model), model, cache)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the row says so
+        outcome = _tightest_row(find(name, role, model), model, cache)
+    return outcome if whole or isinstance(outcome, NotApplicableError) else (outcome[0], None)
+
+
+class Plan:
+    """The calls behind a model's references. Slow ones are left out unless they are cached or named in `include`."""
+
+    def __init__(self, model: Model, include: Collection[str], cache: bool, policies: bool = True) -> None:
+        self.wanted, self._slow, self._large = list[Entry](), list[str](), list[str]()
+        for entry in entries(model):
+            try:
+                entry.check_model(model)
+            except NotApplicableError as error:
+                self._large += [entry.name] * isinstance(error, TooLargeError)
+                continue
+            if entry.is_slow(model) and not ({ALL, entry.name} & {*include} or (cache and is_cached(entry, model))):
+                self._slow.append(entry.name)
+            else:
+                self.wanted.append(entry)
+        self.calls: list[Callable[[], Outcome]] = [
+            functools.partial(_row_by_name, entry.role, entry.name, model, cache, policies) for entry in self.wanted
+        ]
+        # A user's class would be another class when it came back inside a policy.
+        able, added = not policies or type(model).__module__.startswith("eh_envs."), added_entries(model)
+        self.portable = [able and entry not in added for entry in self.wanted]
+
+    def gathered(self, outcomes: list[Outcome]) -> References:
+        found, large = References(), list(self._large)
+        for entry, outcome in zip(self.wanted, outcomes, strict=True):
+            if isinstance(outcome, NotApplicableError):
+                large += [entry.name] * isinstance(outcome, TooLargeError)
+                continue
+            row, result = outcome
+            found.rows.append(row)
+            if entry.role == "baseline" and result is not None and not result.env_kwargs:
+                found.policies[entry.name] = result.policy
+        if self._slow:
+            names = ", ".join(dict.fromkeys(self._slow))
+            found.notes.append(
+                f"Left out because they may take minutes: {names}. Ask with --include NAME or --include all."
+            )
+        if large:
+            found.notes.append(f"Too large for this model: {', '.join(dict.fromkeys(large))}.")
+        return found
 
 
 def references(
     model: Model, include: Collection[str] = (), cache: bool = True, progress: bool | None = None
 ) -> References:
-    """Slow ones are left out unless they are cached or named in `include`."""
     check_included(model, include)
-    found, slow, large, wanted, added = References(), [], [], [], added_entries(model)
-    for entry in entries(model):
-        try:
-            entry.check_model(model)
-        except NotApplicableError as error:
-            large += [entry.name] * isinstance(error, TooLargeError)
-            continue
-        if entry.is_slow(model) and not ({ALL, entry.name} & {*include} or (cache and is_cached(entry, model))):
-            slow.append(entry.name)
-        else:
-            wanted.append(entry)
-    calls = [functools.partial(_row_by_name, entry.role, entry.name, model, cache) for entry in wanted]
-    # A user's class would be another class when it came back.
-    ours = type(model).__module__.startswith("eh_envs.")
-    with Stopwatch("baselines", progress=progress) as watch, warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the row says so
-        portable = [ours and entry not in added for entry in wanted]
-        outcomes = shared(calls, portable, lambda done: watch.show(done / len(wanted), wanted[done].name))
-    for entry, outcome in zip(wanted, outcomes, strict=True):
-        if isinstance(outcome, NotApplicableError):
-            large += [entry.name] * isinstance(outcome, TooLargeError)
-            continue
-        row, result = outcome
-        found.rows.append(row)
-        if entry.role == "baseline" and not result.env_kwargs:
-            found.policies[entry.name] = result.policy
-    if slow:
-        names = ", ".join(dict.fromkeys(slow))
-        found.notes.append(
-            f"Left out because they may take minutes: {names}. Ask with --include NAME or --include all."
-        )
-    if large:
-        found.notes.append(f"Too large for this model: {', '.join(dict.fromkeys(large))}.")
-    return found
+    plan = Plan(model, include, cache)
+    names = [entry.name for entry in plan.wanted]
+    with Stopwatch("baselines", progress=progress) as watch:
+        return plan.gathered(shared(plan.calls, plan.portable, lambda done: watch.show(done / len(names), names[done])))

@@ -43,9 +43,15 @@ def serve() -> None:
 class _Other(threading.Thread):
     """Takes calls from the back of the queue."""
 
-    def __init__(self, calls: Sequence[Callable[[], Any]], waiting: deque[int], over: threading.Event) -> None:
+    def __init__(
+        self,
+        calls: Sequence[Callable[[], Any]],
+        waiting: deque[int],
+        over: threading.Event,
+        finished: Callable[[], None],
+    ) -> None:
         super().__init__(daemon=True)
-        self._calls, self._waiting, self._over = calls, waiting, over
+        self._calls, self._waiting, self._over, self._finished = calls, waiting, over, finished
         self._process: Any = None
         self._lock = threading.Lock()
         self.busy = False
@@ -67,6 +73,7 @@ class _Other(threading.Thread):
                 process.stdin.write(cloudpickle.dumps(self._calls[number]))
                 process.stdin.flush()
                 self.answers[number] = pickle.load(process.stdout)
+                self._finished()
 
     def stop(self) -> None:
         with self._lock:
@@ -78,19 +85,26 @@ class _Other(threading.Thread):
                 pass
 
 
-def shared(calls: Sequence[Callable[[], Any]], portable: Sequence[bool], starting: Callable[[int], None]) -> list[Any]:
+def shared(
+    calls: Sequence[Callable[[], Any]],
+    portable: Sequence[bool],
+    starting: Callable[[int], None],
+    finished: Callable[[], None] = lambda: None,
+    most_others: int = _MOST_OTHERS,
+) -> list[Any]:
     """Each call's result. Only the `portable` ones may go to another process, and none from a sweep's worker.
 
     Every call has one thread, so its last bits depend neither on where it ran nor on the number of cores.
     """
     waiting, over, results = deque(number for number, able in enumerate(portable) if able), threading.Event(), {}
     alone = multiprocessing.parent_process() is not None or "ray._private.worker" in sys.modules
-    others = [_Other(calls, waiting, over) for _ in range(0 if alone else min(cores() - 1, _MOST_OTHERS))]
+    others = [_Other(calls, waiting, over, finished) for _ in range(0 if alone else min(cores() - 1, most_others))]
 
     def do(number: int) -> None:
         starting(number)
         with threadpool_limits(1):
             results[number] = calls[number]()
+        finished()
 
     try:
         for other in others:

@@ -14,6 +14,8 @@ from eh_envs.files import replacing
 
 _STYLE: Any = {
     "text.parse_math": False,  # names may hold dollar signs
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "svg.fonttype": "none",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -24,15 +26,18 @@ _STYLE: Any = {
 
 
 @contextlib.contextmanager
-def figure(path: Path, title: str, panels: int = 1, size: tuple[float, float] = (6.0, 4.2)) -> Iterator[Any]:
+def figure(
+    path: Path, title: str, panels: int = 1, size: tuple[float, float] = (6.0, 4.2), dpi: int = 110
+) -> Iterator[Any]:
     """Panels side by side. The figure is saved when the block ends, in the format of the path's suffix."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         drawn = Figure(figsize=(size[0] * panels, size[1]), layout="constrained")
-        drawn.suptitle(printable(title))
+        if title:
+            drawn.suptitle(printable(title))
         yield drawn.subplots(1, panels, squeeze=False)[0]
         with replacing(path) as temporary:
-            drawn.savefig(temporary, dpi=110, format=path.suffix[1:].lower() or "png")
+            drawn.savefig(temporary, dpi=dpi, format=path.suffix[1:].lower() or "png")
 
 
 def legend(axes: Any, **options: Any) -> None:

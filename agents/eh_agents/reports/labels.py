@@ -13,9 +13,12 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
+def value_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
 def task_label(task: str, kwargs: dict[str, Any]) -> str:
-    settings = (f"{name}={value if isinstance(value, str) else json.dumps(value)}" for name, value in kwargs.items())
-    return " ".join([task, *settings])
+    return " ".join([task, *(f"{name}={value_text(value)}" for name, value in kwargs.items())])
 
 
 def value_unit(model: Model) -> str:

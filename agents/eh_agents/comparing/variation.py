@@ -1,0 +1,98 @@
+"""Comparisons along one parameter, with ways to print and save them."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from eh_agents.comparing.comparison import FORMAT, Comparison, csv_cells
+from eh_agents.reports import tables
+from eh_agents.reports.labels import task_label, value_text, value_unit
+from eh_agents.reports.pictures import check_picture
+from eh_agents.reports.rows import Row
+from eh_agents.reports.series import all_series, covering_bound
+from eh_envs.files import PathLike, write_csv, write_json
+
+_COLUMNS = 6
+
+
+def _cell(row: Row | None) -> str:
+    return "" if row is None else f"{row.value:.4f}" + f" ±{row.interval:.4f}" * (not row.exact)
+
+
+@dataclasses.dataclass
+class Variation:
+    """What `compare` returns with `vary`: a `Comparison` for each of the `values` of `parameter`.
+
+    `result[value]` is the one at that value.
+    """
+
+    env: str
+    kwargs: dict[str, Any]
+    parameter: str
+    values: list[Any]
+    comparisons: list[Comparison] = dataclasses.field(repr=False)
+    notes: list[str]
+
+    def __getitem__(self, value: Any) -> Comparison:
+        for own, comparison in zip(self.values, self.comparisons, strict=True):
+            if own == (list(value) if isinstance(value, tuple) else value):
+                return comparison
+        raise KeyError(value)
+
+    def _tables(self) -> list[tuple[Any, list[str]]]:
+        title = f"{task_label(self.env, self.kwargs)}: {value_unit(self.comparisons[0].model)}, by {self.parameter}"
+        lines = [
+            ([one.name, "privileged" if one.privileged else one.role], one.rows) for one in all_series(self.comparisons)
+        ]
+        made = []
+        for part in (slice(first, first + _COLUMNS) for first in range(0, len(self.values), _COLUMNS)):
+            groups = [
+                [[*head, *map(_cell, rows[part])] for head, rows in lines if (head[1] == "bound") == bounds]
+                for bounds in (False, True)
+            ]
+            header = ["", "role", *map(value_text, self.values[part])]
+            made.append((tables.table(title, header, groups, (0, 1)), self.notes * (part.stop >= len(self.values))))
+        return made
+
+    def __str__(self) -> str:
+        return "\n".join(tables.as_text(*table) for table in self._tables())
+
+    def print(self) -> None:
+        """A row for each name, and a column for each value."""
+        for table in self._tables():
+            tables.show(*table)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `eh-bench compare --vary --json` prints it."""
+        about = {"format": FORMAT, "env": self.env, "kwargs": self.kwargs, "parameter": self.parameter}
+        return about | {
+            "values": self.values,
+            "comparisons": [one.to_dict() for one in self.comparisons],
+            "notes": self.notes,
+        }
+
+    def to_json(self, path: PathLike) -> None:
+        """Save `to_dict`."""
+        write_json(Path(path), self.to_dict())
+
+    def to_csv(self, path: PathLike) -> None:
+        """A row for each name and value. `tightest` marks the bound that is plotted."""
+        header, cells = csv_cells([row for one in self.comparisons for row in one.rows])
+        ends = [
+            (value if isinstance(value, int | float) else value_text(value), row is covering_bound(one))
+            for value, one in zip(self.values, self.comparisons, strict=True)
+            for row in one.rows
+        ]
+        # A user's parameter may be called as one of our columns is, and keeps its name.
+        header = [
+            self.parameter,
+            *(f"row_{name}" if name == self.parameter else name for name in (*header, "tightest")),
+        ]
+        write_csv(Path(path), header, ([value, *own, mark] for (value, mark), own in zip(ends, cells, strict=True)))
+
+    def plot(self, path: PathLike) -> None:
+        """Every agent and baseline and the tightest bound, with 95% intervals, as PNG, PDF or SVG."""
+        from eh_agents.reports.variation_plot import plot_variation
+
+        check_picture(path)
+        plot_variation(task_label(self.env, self.kwargs), self.parameter, self.values, self.comparisons, Path(path))
