@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from eh_envs.arrays import Array, Records
-from eh_envs.compiling import inlined, jit
+from eh_envs.compiling import inlined, lean
 from eh_envs.masks import sign_mask
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
@@ -90,26 +90,35 @@ def threshold(probability: float | Array) -> Array:
     return np.rint(np.asarray(probability) * _HALF_WORD).astype(np.int64)
 
 
-@jit
-def _fill_alias_row(law: Array, row: Array) -> None:
-    share = law * (len(law) / law.sum())
-    small = [index for index in range(len(law)) if share[index] < 1.0]
-    large = [index for index in range(len(law)) if share[index] >= 1.0]
-    for index in range(len(law)):
-        row[index] = index
-    while small and large:
-        poor, rich = small.pop(), large[-1]
+@lean
+def _pair_off(share: Array, row: Array, small: Array, large: Array) -> None:
+    """`small` and `large` are room for two stacks. `share` comes as a law, and is used up."""
+    total, smalls, larges = 0.0, 0, 0
+    for chance in share:
+        total += chance
+    for index in range(len(share)):
+        share[index] *= len(share) / total
+        row[index] = small[smalls] = large[larges] = index
+        smalls, larges = smalls + (share[index] < 1.0), larges + (share[index] >= 1.0)
+    while smalls and larges:
+        poor, rich = small[smalls - 1], large[larges - 1]
         row[poor] = (int(share[poor] * _HALF_WORD + 0.5) << 24) | rich
         share[rich] -= 1.0 - share[poor]
         if share[rich] < 1.0:
-            small.append(large.pop())
+            small[smalls - 1], larges = rich, larges - 1
+        else:
+            smalls -= 1
+
+
+def _fill_alias_row(law: Array, row: Array) -> None:
+    _pair_off(np.array(law, np.float64), row, np.empty(len(law), np.int64), np.empty(len(law), np.int64))
 
 
 def alias_table(laws: list[Array]) -> Array:
     """Walker's tables, one row a law. A cell packs its threshold above its 24-bit alias."""
     table = np.zeros((len(laws), max(map(len, laws))), np.int64)
     for law, row in zip(laws, table, strict=True):
-        _fill_alias_row(np.array(law, np.float64), row)
+        _fill_alias_row(law, row)
     return table
 
 
@@ -120,7 +129,7 @@ def alias_cells(chances: Array, starts: Array) -> Array:
     """
     cells = np.zeros(len(chances), np.int64)
     for first, end in itertools.pairwise(starts.tolist()):
-        _fill_alias_row(chances[first:end].copy(), cells[first:end])
+        _fill_alias_row(chances[first:end], cells[first:end])
     own = np.arange(len(cells)) - np.repeat(starts[:-1], np.diff(starts))
     certain = cells >> 24 >= _HALF_WORD  # a threshold that 32 bits cannot hold
     return np.column_stack([cells >> 24, np.where(certain, own, cells & 0xFFFFFF), own]).astype(np.uint32).ravel()

@@ -1,11 +1,12 @@
 """The one call that answers how far agents are from the optimum."""
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import Any, overload
 
-from eh_agents.comparing.comparison import assembled, score_agents
+from eh_agents.comparing.comparison import Comparison, assembled, score_agents
 from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import check_included, references
+from eh_agents.comparing.variation import Variation
 from eh_agents.comparing.varying import compare_along, points_of
 from eh_agents.reports.pictures import check_picture
 from eh_baselines.scoring import Method
@@ -14,6 +15,14 @@ from eh_baselines.scoring.wrappers import peel, warn_solver_ignores
 from eh_envs.files import PathLike
 
 
+@overload
+def compare(
+    task: Any, agents: Mapping[str, Any] | None = None, /, *, vary: None = None, **options: Any
+) -> Comparison: ...
+@overload
+def compare(
+    task: Any, agents: Mapping[str, Any] | None = None, /, *, vary: Mapping[str, Iterable[Any]], **options: Any
+) -> Variation: ...
 def compare(
     task: Any,
     agents: Mapping[str, Any] | None = None,

@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import io
+import logging
 import re
 import tempfile
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from eh_envs.extras import require
@@ -100,14 +102,26 @@ def configurations(algorithm: str, settings: dict[str, Any]) -> tuple[Any, Any, 
     return own, network, experiment
 
 
+@contextlib.contextmanager
+def _hushed() -> Iterator[None]:
+    """BenchMARL's progress bar and TorchRL's notices would break ours."""
+    logger = logging.getLogger("torchrl")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
 def train_with_benchmarl(algorithm: str, model: Model, central: bool, seed: int, settings: dict[str, Any]) -> Any:
     """The trained policy, a TorchRL actor."""
     if reason := why_unfit(algorithm, model, central):
         raise ValueError(reason)
     own, network, experiment = configurations(algorithm, settings)
     experiment.max_n_frames = max({**ALGORITHMS[algorithm], **settings}["steps"] // model.agents, 1)
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
-        warnings.simplefilter("ignore")  # its own progress bar and TorchRL's notices would break ours
+    with tempfile.TemporaryDirectory() as folder, _hushed():
         experiment.save_folder = experiment.save_folder or folder
         run = require("benchmarl", "benchmarl").experiment.Experiment(
             benchmarl_task(model), own, network, seed, experiment
