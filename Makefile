@@ -73,7 +73,7 @@ benchmark: install
 leaderboard: install
 	$(BIN)/python benchmarks/leaderboard.py --train
 
-# The site needs no PyTorch, so it has a small venv of its own.
+# The site needs no PyTorch, so it has a venv of its own.
 .venv-docs/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-docs
 	.venv-docs/bin/python $(PIP_INSTALL) -c constraints.txt -e '.[docs]'

@@ -1,11 +1,13 @@
 """Turns `<!-- reference: MODULE [NAME...] -->` into the docstrings of those names, or of the module's `__all__`."""
 
+import dataclasses
 import importlib
 import inspect
 import re
 from typing import Any
 
 from sphinx.application import Sphinx
+from sphinx.util.inspect import stringify_signature
 
 _MARK = re.compile(r"^<!-- reference: (.+?) -->$", re.MULTILINE)
 
@@ -40,13 +42,14 @@ def _expand(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = _MARK.sub(_reference, source[0])
 
 
-def _parsable(
-    app: Sphinx, what: str, name: str, value: Any, options: Any, signature: str | None, returns: str | None
-) -> tuple[str, str | None] | None:
-    """A dataclass's `<factory>` is not Python, and Sphinx would print the whole signature raw."""
-    return (signature.replace("<factory>", "..."), returns) if signature else None
+def _public_fields(app: Sphinx, what: str, name: str, value: Any, *_: Any) -> tuple[str, None] | None:
+    """A dataclass's signature without its private fields. Sphinx cannot parse `<factory>`, and would print all raw."""
+    if what != "class" or not dataclasses.is_dataclass(value):
+        return None
+    fields = [field for field in inspect.signature(value).parameters.values() if not field.name.startswith("_")]
+    return stringify_signature(inspect.Signature(fields), unqualified_typehints=True).replace("<factory>", "..."), None
 
 
 def setup(app: Sphinx) -> None:
-    app.connect("autodoc-process-signature", _parsable)
+    app.connect("autodoc-process-signature", _public_fields)
     app.connect("source-read", _expand)
