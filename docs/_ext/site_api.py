@@ -9,7 +9,15 @@ from typing import Any
 from sphinx.application import Sphinx
 from sphinx.util.inspect import stringify_signature
 
+from eh_envs.parameters import Parameters
+
 _MARK = re.compile(r"^<!-- reference: (.+?) -->$", re.MULTILINE)
+
+
+def _mixins(value: type) -> list[type]:
+    """Our own bases, whose methods a user calls as the class's. Those of a model are machinery."""
+    ours = [base for base in value.__mro__[1:] if base.__module__.startswith("eh_")]
+    return [base for base in ours if not issubclass(base, Parameters)]
 
 
 def _entry(name: str, value: Any) -> str:
@@ -17,7 +25,8 @@ def _entry(name: str, value: Any) -> str:
         return f".. autoexception:: {name}\n   :show-inheritance:"
     if inspect.isclass(value):
         # Members without a docstring are internal.
-        return f".. autoclass:: {name}\n   :members:"
+        left_out = ", ".join(base.__name__ for base in value.__mro__[1:] if base not in _mixins(value))
+        return f".. autoclass:: {name}\n   :members:\n   :inherited-members: {left_out}"
     if callable(value):
         return f".. autofunction:: {name}"
     return f".. py:data:: {name}\n   :value: {value!r}"

@@ -26,7 +26,7 @@ BEST = {
 # Batteries start empty, which shows nothing of a policy.
 _UNSEEN_SLOTS = 200
 _SEED, _SLOTS, _FRAME_MS, _LAST_FRAME_MS = 0, 40, 450, 2000
-_BANNER, _GAP, _COLOURS = 60, 8, 48
+_BANNER, _GAP, _COLOURS = 60, 8, 256
 
 
 def panels(task: str, baseline: str, colour: str) -> Iterator[Image.Image]:
