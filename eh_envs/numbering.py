@@ -1,12 +1,12 @@
 """Numbers a task's observations from 0."""
 
 import bisect
+import dataclasses
 import itertools
 import math
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +22,7 @@ MAX_NUMBERS = 2**63 - 1
 MAX_BINS = 1_000_000
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class _Digit:
     """A variable's place among `cuts`. `labels` are its levels or, if it is `binned`, the edges of its bins."""
 
@@ -52,22 +52,27 @@ def _edges(variable: Variable, asked: Any) -> Array | None:
             return levels[-(-np.arange(1, count) * len(levels) // count)]
         return np.unique(variable.edges(count))  # type: ignore[misc]
     edges = np.asarray(asked)
-    if edges.ndim != 1 or edges.dtype.kind not in "fiu" or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
+    if (
+        edges.ndim != 1
+        or edges.dtype.kind not in "fiu"
+        or not np.isfinite(edges).all()
+        or (edges[1:] <= edges[:-1]).any()
+    ):
         raise ValueError(f"{shown}: give a whole count, or a rising list of edges")
     return edges
 
 
-def _digit(variable: Variable, asked: Any, node: int, name: str) -> _Digit:
+def _digit(variable: Variable, asked: Any, node: int) -> _Digit:
     edges, levels = None if asked is None else _edges(variable, asked), variable.levels
     if levels is None:
         assert edges is not None
-        return _Digit(name, variable.read, node, edges.tolist(), edges.tolist(), True)
+        return _Digit(variable.name, variable.read, node, edges.tolist(), edges.tolist(), True)
     readings = levels if variable.readings is None else variable.readings
     between = (readings[:-1] + readings[1:]) / 2
     if edges is None:
-        return _Digit(name, variable.read, node, between.tolist(), levels.tolist(), False)
+        return _Digit(variable.name, variable.read, node, between.tolist(), levels.tolist(), False)
     cuts = np.concatenate([[-np.inf], between, [np.inf]])[np.searchsorted(levels, edges)]
-    return _Digit(name, variable.read, node, cuts.tolist(), edges.tolist(), True)
+    return _Digit(variable.name, variable.read, node, cuts.tolist(), edges.tolist(), True)
 
 
 def _stem(name: str) -> str:
@@ -81,7 +86,8 @@ def _choices(variables: list[Variable], bins: Bins) -> list[Any]:
         names = dict.fromkeys(name for one in variables for name in (_stem(one.name), one.name))
         for name in bins.keys() - names:
             raise ValueError(f"bins names {name!r}, which this task does not observe; {did_you_mean(str(name), names)}")
-        return [bins.get(one.name, bins.get(_stem(one.name), one.bins or None)) for one in variables]
+        asked = (bins.get(one.name, bins.get(_stem(one.name))) for one in variables)
+        return [one.bins or None if own is None else own for one, own in zip(variables, asked, strict=True)]
     if bins is not None:
         if isinstance(bins, bool) or not isinstance(bins, numbers.Integral) or bins < 1:
             raise ValueError(f"bins={bins!r}: give a count, or a dict with a count or edges for some variables")
@@ -96,15 +102,17 @@ class Numbering:
     """Of one agent's observations or, if `joint`, of the controller's."""
 
     def __init__(self, model: Model, bins: Bins, joint: bool) -> None:
-        self._recipe = model, bins, joint
+        self.model, self.bins, self.joint = model, bins, joint
         family = FAMILIES[model.family]
         variables, nodes = family.variables(model), model.agents if joint else 1
         self._width, self._nodes, self._digits = len(model.observation_names), nodes, []
-        for variable, asked in zip(variables, _choices(variables, bins), strict=True):
-            copies = 1 if nodes == 1 or variable.shared else 0 if variable.fixed else nodes
-            for node in range(copies):
-                name = f"{variable.name}_{node}" if copies > 1 else variable.name
-                self._digits.append(_digit(variable, asked, node, name))
+        seated = [
+            (dataclasses.replace(one, name=f"{one.name}_{node}") if nodes > 1 and not one.shared else one, node)
+            for one in variables
+            for node in range(1 if nodes == 1 or one.shared else 0 if one.fixed else nodes)
+        ]
+        for (variable, node), asked in zip(seated, _choices([one for one, _ in seated], bins), strict=True):
+            self._digits.append(_digit(variable, asked, node))
         self._sizes = [len(digit.cuts) + 1 for digit in self._digits]
         self.count, self._listed = math.prod(self._sizes), None
         if (possible := family.possible_observations(model)) is not None:
@@ -119,7 +127,7 @@ class Numbering:
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._recipe
+        return type(self), (self.model, self.bins, self.joint)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -127,6 +135,17 @@ class Numbering:
     @property
     def edges(self) -> dict[str, list[float]]:
         return {digit.name: list(digit.labels) for digit in self._digits if digit.binned}
+
+    def check_fits(self, model: Model) -> None:
+        """Whether it has a number for every observation of this other model."""
+        if model.observation_names != self.model.observation_names or (self.joint and model.agents != self._nodes):
+            raise ValueError("DiscreteObservation was made for a task with other observations")
+        if self._listed is not None and (rows := FAMILIES[model.family].possible_observations(model)) is not None:
+            keys = zip(*(one.tolist() for one in self._places(rows)), strict=True)
+            if not self._listed.keys() >= set(keys):
+                raise ValueError(
+                    "DiscreteObservation was made for other parameters, and lacks some of these observations"
+                )
 
     def _places(self, rows: Array) -> list[Any]:
         seen = np.asarray(rows, np.float64).reshape(len(rows), self._nodes, self._width).transpose(1, 2, 0)

@@ -2,13 +2,14 @@
 
 import sys
 
-from eh_agents import interrupts  # noqa: F401 (first, since the imports below take a second)
+from eh_agents import starting  # noqa: F401 (first, since the imports below take a second)
 from eh_agents.comparing.compare import compare
 from eh_agents.comparing.comparison import Comparison
 from eh_agents.comparing.evaluation import evaluate
 from eh_agents.comparing.variation import Variation
 from eh_agents.families.family import FAMILIES
 from eh_agents.reports.rows import Row
+from eh_agents.sweeps.report import Report
 from eh_agents.sweeps.sweeping import sweep
 from eh_agents.training.multi_agent import benchmarl_task, make_torchrl_env
 from eh_agents.training.runs import Run, load_run
@@ -17,6 +18,7 @@ from eh_agents.training.vec_env import make_vec_env
 
 __all__ = [
     "Comparison",
+    "Report",
     "Row",
     "Run",
     "Variation",

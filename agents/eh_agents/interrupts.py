@@ -1,8 +1,7 @@
-"""Ctrl-C in the `eh-bench` command: one line and no traceback, from the first import to the last library call."""
+"""Ctrl-C in the `eh-bench` command: one line and no traceback, whatever a library makes of it."""
 
 import _thread
 import contextlib
-import os
 import shlex
 import signal
 import sys
@@ -12,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-STATUS = 130
+from eh_agents.starting import leave
 
 
 @dataclass
@@ -24,21 +23,8 @@ class Interrupt:
 _watching: list[Interrupt] = []
 
 
-def _leave(*_: Any) -> None:
-    if "--multiprocessing-fork" not in sys.orig_argv:  # a worker's parent says it
-        os.write(2, b"interrupted\n")
-    os._exit(STATUS)
-
-
-def _is_command() -> bool:
-    program = Path(*sys.argv[:1])
-    if program.name == "-m":  # Python is still looking for the module that it was asked to run
-        return sys.orig_argv[-len(sys.argv)].removeprefix("-m") == "eh_agents"
-    return program.stem == "eh-bench" or program.parts[-2:] == ("eh_agents", "__main__.py")
-
-
 def _may_take_over() -> bool:
-    in_charge = signal.getsignal(signal.SIGINT) in (signal.default_int_handler, _leave)
+    in_charge = signal.getsignal(signal.SIGINT) in (signal.default_int_handler, leave)
     return in_charge and threading.current_thread() is threading.main_thread()
 
 
@@ -66,20 +52,16 @@ def watched() -> Iterator[Interrupt]:
     finally:
         _watching.pop()
         if able:
-            signal.signal(signal.SIGINT, signal.SIG_IGN if interrupt.came and handler is _leave else handler)
+            signal.signal(signal.SIGINT, handler)
             sys.unraisablehook = hook
 
 
 @contextlib.contextmanager
-def resumable(record: Path, *command: str) -> Iterator[None]:
-    """If this is interrupted once `record` is on disk, the user is told the command that goes on from its folder."""
+def resumable(saved: Path, *words: Any) -> Iterator[None]:
+    """If this is interrupted once `saved` is on disk, the user is told these words. The last is a folder."""
     try:
         yield
     except BaseException:
-        if _watching and record.exists():
-            _watching[-1].advice.append(f"to resume: {shlex.join(['eh-bench', *command, str(record.parent)])}")
+        if _watching and saved.exists():
+            _watching[-1].advice[:] = [f"to resume: {' '.join(words[:-1])} {shlex.quote(str(words[-1]))}"]
         raise
-
-
-if _is_command() and _may_take_over():
-    signal.signal(signal.SIGINT, _leave)

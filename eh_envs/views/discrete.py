@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium
 from gymnasium import spaces
-from gymnasium.vector import VectorEnv, VectorObservationWrapper
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorObservationWrapper
 from gymnasium.vector.utils import batch_space
 from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
 from pettingzoo.utils.wrappers import BaseParallelWrapper  # type: ignore[import-untyped]
@@ -15,6 +15,8 @@ from eh_envs.numbering import Bins, Numbering
 
 
 def _numbering(env: Any, bins: Bins, joint: bool) -> Numbering:
+    if isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
+        raise TypeError(f"put DiscreteObservation around each env of a {type(env.unwrapped).__name__}, not around it")
     model = getattr(env.unwrapped, "model", None)
     if not isinstance(model, Model):
         raise TypeError(f"DiscreteObservation needs a task of eh_envs, not {type(env.unwrapped).__name__}")
@@ -43,6 +45,14 @@ class Numbered:
     def meaning(self, observation: int) -> dict[str, Any]:
         """Each variable's value in the model's own units, or its bin as (from, below)."""
         return self.numbering.meaning(observation)
+
+    def around(self, model: Model) -> Any:
+        # These load numba.
+        from eh_envs.views.multi_agent import HarvestParallelEnv
+        from eh_envs.views.single import HarvestEnv
+
+        view = HarvestEnv if self.numbering.joint else HarvestParallelEnv
+        return DiscreteObservation(view(model), self.numbering.bins)
 
 
 class DiscreteObservation(
@@ -114,3 +124,6 @@ class DiscreteParallelObservation(Numbered, BaseParallelWrapper):  # type: ignor
     def step(self, actions: dict[str, Any]) -> Any:
         observations, *rest = self.env.step(actions)
         return self._numbers(observations), *rest
+
+
+NUMBERING_WRAPPERS = DiscreteObservation, DiscreteVectorObservation, DiscreteParallelObservation

@@ -10,7 +10,8 @@ from pettingzoo import ParallelEnv  # type: ignore[import-untyped]
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper  # type: ignore[import-untyped]
 
 from eh_envs.arrays import Array
-from eh_envs.registry import model_class
+from eh_envs.model import Model
+from eh_envs.registry import build_model
 from eh_envs.views.episodes import step_limit
 from eh_envs.views.screen import METADATA, Screen
 from eh_envs.worlds import MAX_SEED, check_count
@@ -28,14 +29,14 @@ class HarvestParallelEnv(ParallelEnv[str, Array, Any]):  # type: ignore[misc]
     _np_random: np.random.Generator | None = None
 
     def __init__(
-        self, family: str, max_cycles: int | None = None, render_mode: str | None = None, **parameters: Any
+        self, family: str | Model, max_cycles: int | None = None, render_mode: str | None = None, **parameters: Any
     ) -> None:
-        self.model = model_class(family)(**parameters)
+        self.model = build_model(family, parameters)
         if not self.model.multi_agent:
-            raise ValueError(f"family={family!r} has one agent: use its Gymnasium env")
+            raise ValueError(f"family={self.model.family!r} has one agent: use its Gymnasium env")
         step_limit("max_cycles", max_cycles)
         self.max_cycles = None if max_cycles is None or max_cycles == -1 else int(max_cycles)
-        self.metadata = {**METADATA, "name": family, "is_parallelizable": True}
+        self.metadata = {**METADATA, "name": self.model.family, "is_parallelizable": True}
         self.render_mode = render_mode
         self._screen = Screen(render_mode)
         self._worlds = self.model.make_worlds(1)

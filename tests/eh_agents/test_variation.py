@@ -4,12 +4,15 @@ import csv
 import json
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
+import pettingzoo
 import pytest
 
 import eh_agents
 import eh_baselines
-from eh_envs import make_model
+from eh_agents.cli import options
+from eh_envs import DiscreteObservation, make_model
 
 TASK, FEW = "EH/RandomAccess-v0", {"nodes": 2, "capacity": 2}
 OWN_MODEL = """
@@ -77,7 +80,7 @@ def test_training_is_anew_at_each_value_and_a_run_is_scored_at_all(bench):
     quick = ("--steps", "2e3", "--hp", "curve_points=0", "--set", "nodes=2", "--set", "capacity=2")
     vary = ("--vary", "harvest_prob=0.2,0.5")
     assert bench("compare", TASK, "--train", "ppo", *quick, *vary, "--out", "runs", "--csv", "f.csv").status == 0
-    runs = [eh_agents.load_run(folder) for folder in sorted(Path("runs").iterdir())]
+    runs = [eh_agents.load_run(folder) for folder in sorted(Path("runs").glob("ppo-*"))]
     assert [(run.model.harvest_prob, run.model.nodes, run.settings.steps) for run in runs] == [
         (0.2, 2, 2000),
         (0.5, 2, 2000),
@@ -122,3 +125,45 @@ def test_words_as_values_and_a_baseline_that_fits_only_some(bench):
 def test_bad_input_is_named(agents, keywords, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         eh_agents.compare(TASK, agents, **keywords)
+
+
+def test_a_table_for_each_value_is_read_with_that_values_numbers():
+    def wrapped(rate):
+        return DiscreteObservation(pettingzoo.make("parallel", TASK, harvest_prob=rate, **FEW))
+
+    def top_bins(number):
+        return int(number % 7 >= 5)
+
+    rates = [0.4, 0.01]
+    with pytest.warns(UserWarning, match="made for other parameters"):
+        agents = {"each": dict.fromkeys(rates, top_bins), "fixed": top_bins}
+        result = eh_agents.compare(wrapped(0.4), agents, vary={"harvest_prob": rates}, quiet=True)
+    for name, own in (("each", 0.01), ("fixed", 0.4)):
+        plain = threshold(wrapped(own).edges["utility"][4])
+        assert result[0.01][name].value == pytest.approx(
+            eh_agents.evaluate(plain, TASK, harvest_prob=0.01, **FEW).value
+        )
+    with pytest.raises(ValueError, match=r"at nodes=3: .* other observations"):
+        env = DiscreteObservation(gym.make("EH/SchedulingMemory-v0", nodes=2))
+        eh_agents.compare(env, {"first": lambda number: 0}, vary={"nodes": [3]})
+
+
+def test_other_wrappers_stay_as_given_with_a_warning():
+    env = gym.wrappers.TransformObservation(gym.make("EH/Freshness-v0"), np.sqrt, None)
+    with pytest.warns(UserWarning, match="the one TransformObservation that was given"):
+        eh_agents.compare(env, {"each": {2: lambda seen: 1}}, vary={"capacity": [2]}, quiet=True)
+
+
+def test_nested_lists_as_values_and_runs_that_are_already_there(bench):
+    chains = "scenario_transitions=[[0.5,0.5],[0.5,0.5]],[[0.9,0.1],[0.1,0.9]]"
+    fixed = ("--set", "nodes=1", "--set", "capacity=1", "--set", "harvest_prob=0.2,0.6", "--hp", "curve_points=0")
+    command = ("compare", TASK, "--train", "ppo", *fixed, "--vary", chains, "--out", "runs")
+    assert bench(*command, "--steps", "100").status == 0 and Path("runs/comparison.png").exists()
+    saved = {path: path.stat().st_mtime_ns for path in Path("runs").rglob("checkpoint.zip")}
+    assert bench(*command, "--steps", "100").status == 0
+    assert "already holds a run" in bench(*command, "--steps", "200").err
+    assert len(saved) == 2 and saved == {path: path.stat().st_mtime_ns for path in saved}
+
+
+def test_a_list_may_stand_beside_a_word():
+    assert options.varied(["start=[0,1],random,(2,3),none"]) == {"start": [[0, 1], "random", (2, 3), None]}

@@ -10,6 +10,7 @@ import typer
 from eh_agents import interrupts
 from eh_agents.cli import compare, fit_trace, inspect, play, reproduce, sweep, train
 from eh_agents.reports.labels import printable
+from eh_agents.starting import INTERRUPTED
 from eh_envs import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -56,10 +57,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             status = app(args=arguments, prog_name="eh-bench", standalone_mode=False) or 0
         except (KeyboardInterrupt, typer.Abort):
-            status = interrupts.STATUS
+            status = INTERRUPTED
         except Exception as error:
             # A library that is interrupted while it loads or compiles may raise anything.
-            status = interrupts.STATUS if interrupt.came else _refuse(error)
-    if status == interrupts.STATUS:
+            status = INTERRUPTED if interrupt.came else _refuse(error)
+    if status == INTERRUPTED:
         print(printable("; ".join(["interrupted", *interrupt.advice])), file=sys.stderr)
     return status

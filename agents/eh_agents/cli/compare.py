@@ -12,6 +12,7 @@ from eh_agents.cli.train import model_of_run
 from eh_agents.cli.training import Training
 from eh_agents.comparing.comparison import check_same_spaces
 from eh_agents.comparing.varying import check_included_somewhere, only_parameter, points_of
+from eh_agents.interrupts import resumable
 from eh_agents.reports.labels import printable, shown_kwargs
 from eh_agents.reports.pictures import SUFFIXES
 from eh_baselines.scoring.scores import check_method
@@ -87,11 +88,15 @@ def compare(
         agents: dict[str, Any] = {}
         for one in saved:
             agents[_unique(one.record.algorithm if len(saved) == 1 else str(one.folder), agents)] = one
+        parent = out or options.free_path(Path("runs", options.file_stem(task, *varied)))
         for training in trainings:
-            made = training.at_each(model, points, changed, out) if points else training.once(model, changed, out)
-            agents[_unique(training.name, agents)] = made
-            if isinstance(made, eh_agents.Run):
+            if points:
+                with resumable(parent, "repeat the command with --out", parent):
+                    made = training.at_each(model, points, changed, parent)
+                plot = plot or (parent / "comparison.png" if parent.exists() else None)
+            elif isinstance(made := training.once(model, changed, out), eh_agents.Run):
                 plot = plot or made.folder / "comparison.png"  # type: ignore[operator]
+            agents[_unique(training.name, agents)] = made
         scoring: dict[str, Any] = {"method": method, "worlds": worlds, "slots": slots, **part}
         scoring |= {"vary": varied, "progress": True} if varied else {}
         result = eh_agents.compare(

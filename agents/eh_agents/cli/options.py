@@ -81,7 +81,15 @@ def agent_settings(pairs: list[str] | None, steps: int | None) -> dict[str, Any]
 
 def _values(text: str) -> list[Any]:
     parsed = parse_value(text)
-    return list(parsed) if isinstance(parsed, list | tuple) else [parse_value(part) for part in text.split(",")]
+    if isinstance(parsed, list | tuple):
+        return list(parsed)
+    parts: list[str] = []
+    for piece in text.split(","):
+        if parts and sum(map(parts[-1].count, "[(")) > sum(map(parts[-1].count, "])")):
+            parts[-1] += f",{piece}"
+        else:
+            parts.append(piece)
+    return list(map(parse_value, parts))
 
 
 def varied(pairs: list[str] | None) -> dict[str, Any]:

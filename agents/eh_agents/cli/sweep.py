@@ -48,7 +48,7 @@ def sweep(
     """Train and score tasks × algorithms × seeds × parameter values."""
     if not tasks and any((algo, seeds, vary, set_, hp, steps, central, include, trace)):
         raise ValueError("give TASKS, or only --out to resume a sweep as it was planned")
-    with options.only_json(json) as emit, resumable(out / PLAN, "sweep", "--out"):
+    with options.only_json(json) as emit, resumable(out / PLAN, "eh-bench sweep --out", out):
         report = eh_agents.sweep(
             out,
             all_tasks() if tasks == ["all"] else tasks or (),

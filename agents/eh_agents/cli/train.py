@@ -22,8 +22,8 @@ def new_run(task: str, algorithm: str, seed: int, folder: Path | None, **others:
     folder = folder or options.free_path(
         Path("runs", options.file_stem(task, algorithm_name(algorithm), f"seed{seed}"))
     )
-    with resumable(folder / RECORD, "train", "--resume"):
-        return eh_agents.train(task, algorithm, seed=seed, folder=folder, **{"progress": True, **others})
+    with resumable(folder / RECORD, "eh-bench train --resume", folder):
+        return eh_agents.train(task, algorithm, seed=seed, folder=folder, progress=True, **others)
 
 
 def model_of_run(run: eh_agents.Run, parameters: dict[str, Any], given: bool) -> Model:
@@ -58,7 +58,7 @@ def train(
                 raise ValueError("--resume keeps the run's own settings; only --steps and --tensorboard may be added")
             if task not in (None, eh_agents.load_run(resume).record.task):
                 raise ValueError(f"{resume} is not a run on {task}")
-            with resumable(resume / RECORD, "train", "--resume"):
+            with resumable(resume / RECORD, "eh-bench train --resume", resume):
                 run = eh_agents.resume(resume, steps=steps, tensorboard=tensorboard, progress=True)
         elif task is None:
             raise ValueError("give a TASK, or --resume DIR")

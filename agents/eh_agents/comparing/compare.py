@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, overload
 
-from eh_agents.comparing.comparison import Comparison, assembled, score_agents
+from eh_agents.comparing.comparison import Comparison, Scored, assembled, opened
 from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import check_included, references
 from eh_agents.comparing.variation import Variation
@@ -65,7 +65,9 @@ def compare(
     if vary is None:
         model = scored_model(task, parameters)
         check_included(model, include)
-        scored = score_agents(agents or {}, model, stack, options)
+        scored = Scored()
+        for name, agent in (agents or {}).items():
+            scored.add(str(name), opened(agent), model, stack, options)
         result = assembled(task, model, parameters, scored, references(model, include, cache, progress), stack)
     else:
         check_picture(plot)

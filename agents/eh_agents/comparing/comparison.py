@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -116,25 +116,20 @@ class Scored:
     policies: dict[tuple[str, str], Any] = dataclasses.field(default_factory=dict)
     curves: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
 
+    def add(self, name: str, agent: Any, model: Model, stack: Stack, options: dict[str, Any]) -> None:
+        if isinstance(agent, Run):
+            if agent.model.held_out() == model:
+                self.curves[name] = agent.record.curve
+            check_same_spaces(name, agent, model)
+            agent, options = agent.agent, options | {"central": agent.record.central}
+        row, actor = learned_row(name, agent, model, stack, **options)
+        self.rows.append(row)
+        if actor is not None:
+            self.policies["learned", name] = actor
+
 
 def opened(agent: Any) -> Any:
     return load_run(agent) if isinstance(agent, str | os.PathLike) else agent
-
-
-def score_agents(agents: Mapping[str, Any], model: Model, stack: Stack, options: dict[str, Any]) -> Scored:
-    scored = Scored()
-    for name, agent in ((str(name), opened(agent)) for name, agent in agents.items()):
-        own = options
-        if isinstance(agent, Run):
-            if agent.model.held_out() == model:
-                scored.curves[name] = agent.record.curve
-            check_same_spaces(name, agent, model)
-            agent, own = agent.agent, options | {"central": agent.record.central}
-        row, actor = learned_row(name, agent, model, stack, **own)
-        scored.rows.append(row)
-        if actor is not None:
-            scored.policies["learned", name] = actor
-    return scored
 
 
 def assembled(

@@ -15,6 +15,11 @@ from eh_envs.files import PathLike, write_csv, write_json
 _COLUMNS = 6
 
 
+def as_key(value: Any) -> Any:
+    """A parameter's value, as a dict can hold it."""
+    return tuple(map(as_key, value)) if isinstance(value, list | tuple) else value
+
+
 def _cell(row: Row | None) -> str:
     return "" if row is None else f"{row.value:.4f}" + f" ±{row.interval:.4f}" * (not row.exact)
 
@@ -35,7 +40,7 @@ class Variation:
 
     def __getitem__(self, value: Any) -> Comparison:
         for own, comparison in zip(self.values, self.comparisons, strict=True):
-            if own == (list(value) if isinstance(value, tuple) else value):
+            if as_key(own) == as_key(value) or (isinstance(value, float) and own == str(value)):
                 return comparison
         raise KeyError(value)
 

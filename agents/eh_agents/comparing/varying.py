@@ -2,7 +2,9 @@
 
 import functools
 import itertools
+import math
 import os
+import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,18 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from eh_agents.comparing.comparison import Scored, assembled, check_same_spaces, opened, score_agents
+from eh_agents.comparing.comparison import Scored, assembled, check_same_spaces, opened
 from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import Plan, check_included
 from eh_agents.comparing.sharing import cores, shared
-from eh_agents.comparing.variation import Variation
+from eh_agents.comparing.variation import Variation, as_key
 from eh_agents.reports.labels import shown_kwargs, value_text
 from eh_agents.training.runs import Run
 from eh_baselines import NotApplicableError
-from eh_baselines.scoring.wrappers import Stack
+from eh_baselines.scoring.wrappers import Role, Stack, names, peel
 from eh_envs.model import Model
 from eh_envs.registry import task_name
 from eh_envs.stopwatch import Stopwatch
+from eh_envs.views.discrete import NUMBERING_WRAPPERS
 
 MAX_VALUES = 1000
 
@@ -48,6 +51,8 @@ class Points:
 
 
 def _as_stored(value: Any, model: Model, parameter: str) -> Any:
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
     return value if isinstance(value, int | float) else shown_kwargs(model, [parameter])[parameter]
 
 
@@ -96,22 +101,40 @@ def _at(label: str) -> Iterator[None]:
         raise
 
 
-def _agents_by_value(agents: Mapping[str, Any], points: Points) -> list[dict[str, Any]]:
-    found: list[dict[str, Any]] = [{} for _ in points.values]
-    for name, agent in agents.items():
-        is_dict = isinstance(agent, Mapping) and not hasattr(agent, "predict")
-        each = is_dict and not any(str(key).startswith("node_") for key in agent)
-        for index, model in enumerate(points.models):
-            key = points.values[index]
-            if each and (key := tuple(key) if isinstance(key, list) else key) not in agent:
-                raise ValueError(f"{name} has no agent for {points.label(index)}")
-            found[index][name] = one = opened(agent[key]) if each else found[0][name] if index else opened(agent)
-            if isinstance(one, Run):
-                with _at(points.label(index)):
-                    check_same_spaces(str(name), one, model)
-        if each and len(agent) > len(points.values):
-            raise ValueError(f"{name} has agents for values of {points.parameter} that vary does not list")
+def _is_by_value(agent: Any) -> bool:
+    is_dict = isinstance(agent, Mapping) and not hasattr(agent, "predict")
+    return is_dict and not any(str(key).startswith("node_") for key in agent)
+
+
+def _at_each_value(name: str, agent: Any, points: Points) -> list[Any]:
+    keys = list(map(as_key, points.values))
+    if not _is_by_value(agent):
+        found = [opened(agent)] * len(keys)
+    elif missing := [index for index, key in enumerate(keys) if key not in agent]:
+        raise ValueError(f"{name} has no agent for {points.label(missing[0])}")
+    elif len(agent) > len(keys):
+        raise ValueError(f"{name} has agents for values of {points.parameter} that vary does not list")
+    else:
+        found = [opened(agent[key]) for key in keys]
+    for index, (one, model) in enumerate(zip(found, points.models, strict=True)):
+        if isinstance(one, Run):
+            with _at(points.label(index)):
+                check_same_spaces(name, one, model)
     return found
+
+
+def _made_for(model: Model, stack: Stack) -> Stack:
+    """The wrappers for an agent that learned on this model. Only our own can be made anew."""
+    changing = stack.having(Role.CHANGES)
+    if len(changing) == 1 and type(changing[0].wrapper) in NUMBERING_WRAPPERS:
+        return Stack(
+            stack.having(Role.REWARDS, Role.UNPLAYABLE) + (own := peel(changing[0].wrapper.around(model))).layers,
+            own.view,
+        )
+    if changing:
+        message = f"the agents of all values play through the one {names(changing)} that was given, with its settings"
+        warnings.warn(f"{message} and statistics; if each had its own, compare one value at a time", stacklevel=2)
+    return stack
 
 
 def _notes(points: Points, notes: list[list[str]]) -> list[str]:
@@ -135,11 +158,15 @@ def compare_along(
     progress: bool | None,
 ) -> Variation:
     check_included_somewhere(points.models, include)
-    players = _agents_by_value(agents, points)
+    players = {name: _at_each_value(str(name), agent, points) for name, agent in agents.items()}
 
     def score(index: int) -> Scored:
+        model, scored = points.models[index], Scored()
         with _at(points.label(index)):
-            return score_agents(players[index], points.models[index], stack, options)
+            for name, each in players.items():
+                own = _made_for(model, stack) if _is_by_value(agents[name]) else stack
+                scored.add(str(name), each[index], model, own, options)
+        return scored
 
     with Stopwatch(points.parameter, progress=progress) as watch:
         plans = [Plan(model, include, cache, policies=False) for model in points.models]

@@ -85,8 +85,10 @@ def comparison_table(title: str, model: Model, rows: list[Row]) -> Table:
         return [row_label(row), role, f"{row.value:.4f}", error, percent(row.share), *rates, row.sees]
 
     groups = itertools.groupby(rows, lambda row: (row.role == "bound", row.privileged))
+    discounted = any(row.options.get("discount") not in (None, 1) for row in rows)
+    unit = f"discounted {model.reward_unit}" if discounted else value_unit(model)
     return table(
-        f"{title}: {value_unit(model)}" + f", on the trace's {model.scored_part} part" * bool(model.scored_part),
+        f"{title}: {unit}" + f", on the trace's {model.scored_part} part" * bool(model.scored_part),
         header,
         (map(cells, group) for _, group in groups),
         (0, 1, len(header) - 1),

@@ -62,7 +62,7 @@ def plot_variation(title: str, parameter: str, values: list[Any], points: Sequen
         places = _set_axis(axes, values)
         if names := dict.fromkeys(row.name for row in bounds if row):
             style = {"color": "black", "linestyle": "--", "linewidth": 1.1, "marker": "_", "zorder": 4}
-            _draw(axes, places, bounds, "bound: " + ",\n".join(names), **style)
+            _draw(axes, places, bounds, "bound: " + ", ".join(names), **style)
         for series, marker in zip(policies, itertools.cycle(_MARKERS)):
             mine = series.role == "learned"
             style = {"color": colours[series.name], "marker": marker, "markersize": 5, "zorder": 3 if mine else 2}

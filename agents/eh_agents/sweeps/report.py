@@ -21,7 +21,10 @@ Entry = dict[str, Any]
 
 @dataclass
 class Report:
-    """A `score` is 0 for `random` and 1 for the best known policy of the agent's class; None if those two tie."""
+    """What `sweep` returns: an entry for each run, for each task and algorithm, and for each algorithm.
+
+    A `score` is 0 for `random` and 1 for the best known policy of the agent's class; None if those two tie.
+    """
 
     runs: list[Entry]
     tasks: list[Entry]

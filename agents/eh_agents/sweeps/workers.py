@@ -77,6 +77,9 @@ def locally(jobs: list[Job], workers: int) -> Outcomes:
         for process in processes.values():
             if process.is_alive():
                 process.kill()
+        # Only now, since a second Ctrl-C may end the waiting.
+        for process in processes.values():
+            if process.pid is not None:
                 process.join()
 
 

@@ -14,7 +14,7 @@ from eh_baselines.scoring.batches import as_array, joined, length, take
 from eh_baselines.scoring.nature import Nature
 from eh_baselines.scoring.wrappers import Layer, is_vec_wrapper, owners
 from eh_envs.arrays import Array
-from eh_envs.views.discrete import DiscreteObservation, DiscreteParallelObservation, DiscreteVectorObservation
+from eh_envs.views.discrete import NUMBERING_WRAPPERS
 
 _EPISODE_KEYS = ("episode", "terminal_observation", "TimeLimit.truncated", "is_success")
 _MAPPERS = {"Wrapper", "ObservationWrapper", "ActionWrapper"}
@@ -141,7 +141,7 @@ def _by_chunk(function: Callable[[Any], Any], width: int) -> Callable[[Any], Any
 
 def _numbering_lens(wrapper: Any) -> Lens | None:
     """Our own wrappers number a whole batch at once. A subclass may do something else."""
-    if type(wrapper) not in (DiscreteObservation, DiscreteParallelObservation, DiscreteVectorObservation):
+    if type(wrapper) not in NUMBERING_WRAPPERS:
         return None
     lens = Mapping(see=wrapper.numbering.of_rows)
     lens.known = True

@@ -28,6 +28,7 @@ from eh_baselines.scoring.wrappers import (
 )
 from eh_envs.inspection.footprint import Footprint, names_in, tossed_since
 from eh_envs.model import Model
+from eh_envs.views.discrete import Numbered
 
 _TRIAL_STEPS = 64
 
@@ -92,6 +93,9 @@ class Seating:
         self._lenses: list[tuple[Layer, Lens]] = []
         self._envs: list[SeparateEnvs] = []
         self._copies_share_memory, self.stale = False, _stale_reads(policy, given)
+        for layer in stack.layers:
+            if isinstance(layer.wrapper, Numbered):
+                layer.wrapper.numbering.check_fits(model)
         self.separate = self._place(stack.having(Role.CHANGES))
         applied = [*self.separate, *(layer for layer, _ in self._lenses)]
         self.central = stack.is_central and model.multi_agent if applied else is_central(policy, model, central)
@@ -139,6 +143,13 @@ class Seating:
         for member in members_of(self._policy):
             if isinstance(member, Policy) and not applied and member.model.viewpoint != self.model.viewpoint:
                 message = "this baseline was made for other observations; was the task made with its env_kwargs?"
+                warnings.warn(message, stacklevel=4)
+        for layer in applied:
+            if (
+                isinstance(layer.wrapper, Numbered)
+                and layer.wrapper.numbering.model.held_out() != self.model.held_out()
+            ):
+                message = "DiscreteObservation was made for other parameters, and the agent keeps its numbers and bins"
                 warnings.warn(message, stacklevel=4)
         if clocks := [layer for layer in applied if "max_timesteps" in vars(layer.wrapper)]:
             message = f"{names(clocks)} counts an episode's steps, but the score is a long run: its count starts over"

@@ -139,6 +139,8 @@ def test_the_libraries_checks_pass_and_copies_play_on():
         (lambda: gym.make("EH/Queue-v0"), 2.5, "give a count"),
         (lambda: gym.wrappers.TransformObservation(gym.make("EH/Queue-v0"), np.sqrt, None), None, "inside"),
         (lambda: gym.wrappers.FrameStackObservation(gym.make("EH/Queue-v0"), 2), None, "inside"),
+        (lambda: gym.make("EH/Queue-v0"), {"battery": np.array([3, 1], np.uint8)}, "rising"),
+        (lambda: gym.make_vec("EH/Queue-v0", 2, "sync"), None, "around each env"),
         (lambda: gym.make("CartPole-v1"), None, "CartPoleEnv"),
         (lambda: "EH/Queue-v0", None, "not a str"),
     ],
@@ -151,3 +153,9 @@ def test_bad_input_is_named(make, bins, cause):
 def test_a_count_that_changes_nothing_warns():
     with pytest.warns(UserWarning, match="no effect on finite"):
         DiscreteObservation(gym.make("EH/Queue-v0"), 4)
+
+
+def test_the_edges_can_be_given_back():
+    env = DiscreteObservation(gym.make("EH/RandomAccess-v0", nodes=2), {"utility": None, "battery_1": 3})
+    assert DiscreteObservation(env.env, env.edges).observation_space == env.observation_space
+    assert env.observation_space.n == 11 * 3 * 7 * 7
