@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP_INSTALL = -m pip install --quiet --disable-pip-version-check
+# Most of what is installed is never imported, so Python compiles the rest as it goes, and must be free to keep it.
+PIP_INSTALL = -m pip install --quiet --disable-pip-version-check --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test test-floors test-ray test-rllib test-torchrl test-benchmarl test-install benchmark leaderboard
 .PHONY: docs pictures
@@ -70,8 +72,9 @@ benchmark: install
 	$(BIN)/python benchmarks/waits.py
 	$(BIN)/python benchmarks/finite.py
 
-leaderboard: install
-	$(BIN)/python benchmarks/leaderboard.py --train
+leaderboard: install .venv-benchmarl/installed
+	$(BIN)/python benchmarks/leaderboard.py --references --train --only ppo unaided-ppo dqn recurrent-ppo
+	.venv-benchmarl/bin/python benchmarks/leaderboard.py --train --only ippo mappo vdn qmix
 
 # The site needs no PyTorch, so it has a venv of its own.
 .venv-docs/installed: pyproject.toml constraints.txt

@@ -87,7 +87,7 @@ def test_the_page_on_own_models_names_every_parameter_baseline_and_bound(task):
 
 def test_the_leaderboard_is_that_of_the_committed_results(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    pages = runpy.run_path(str(ROOT / "benchmarks" / "leaderboard.py"))["pages"]()
+    pages = runpy.run_path(str(ROOT / "benchmarks" / "leaderboard_pages.py"))["pages"]()
     assert {path: path.read_text(encoding="utf-8") for path in pages} == pages
 
 

@@ -2,8 +2,11 @@
 
 import csv
 import json
+import subprocess
+import sys
 from pathlib import Path
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pettingzoo
@@ -12,6 +15,7 @@ import pytest
 import eh_agents
 import eh_baselines
 from eh_agents.cli import options
+from eh_agents.comparing.references import Plan
 from eh_envs import DiscreteObservation, make_model
 
 TASK, FEW = "EH/RandomAccess-v0", {"nodes": 2, "capacity": 2}
@@ -167,3 +171,12 @@ def test_nested_lists_as_values_and_runs_that_are_already_there(bench):
 
 def test_a_list_may_stand_beside_a_word():
     assert options.varied(["start=[0,1],random,(2,3),none"]) == {"start": [[0, 1], "random", (2, 3), None]}
+
+
+def test_another_process_can_solve_a_model_from_a_file(tmp_path):
+    (tmp_path / "coin.py").write_text(OWN_MODEL, encoding="utf-8")
+    plan = Plan(make_model(f"{tmp_path / 'coin.py'}:Coin", value=0.3), (), False, policies=False)
+    program = "import pickle, sys; print(pickle.load(sys.stdin.buffer)()[0].value)"
+    call = cloudpickle.dumps(plan.calls[[entry.name for entry in plan.wanted].index("optimal")])
+    assert all(plan.portable)
+    assert float(subprocess.check_output([sys.executable, "-c", program], input=call)) == pytest.approx(0.3)

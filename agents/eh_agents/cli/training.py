@@ -9,7 +9,7 @@ from typing import Any
 
 from eh_agents.cli import options
 from eh_agents.cli.train import new_run
-from eh_agents.comparing.sharing import cores, shared
+from eh_agents.comparing.sharing import shared
 from eh_agents.comparing.variation import as_key
 from eh_agents.comparing.varying import Points
 from eh_agents.training import multi_agent, outside
@@ -91,5 +91,5 @@ class Training:
         ]
         done = itertools.count(1)
         with Stopwatch(f"training {self.name}", progress=True) as watch:
-            shared(calls, [True] * len(calls), lambda _: None, lambda: watch.show(next(done) / len(calls)), cores())
+            shared(calls, [True] * len(calls), lambda _: None, lambda: watch.show(next(done) / len(calls)), len(calls))
         return {key: load_run(folder) for key, folder in zip(keys, folders, strict=True)}

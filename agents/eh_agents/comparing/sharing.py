@@ -17,7 +17,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 _PATIENCE_SECONDS = 0.5
-_MOST_OTHERS = 3
+_MOST_OTHERS = 3  # for each model, which has only so many long solves
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from eh_agents.comparing.sharing import serve; serve()"
 
 
@@ -90,7 +90,7 @@ def shared(
     portable: Sequence[bool],
     starting: Callable[[int], None],
     finished: Callable[[], None] = lambda: None,
-    most_others: int = _MOST_OTHERS,
+    models: int = 1,
 ) -> list[Any]:
     """Each call's result. Only the `portable` ones may go to another process, and none from a sweep's worker.
 
@@ -98,7 +98,8 @@ def shared(
     """
     waiting, over, results = deque(number for number, able in enumerate(portable) if able), threading.Event(), {}
     alone = multiprocessing.parent_process() is not None or "ray._private.worker" in sys.modules
-    others = [_Other(calls, waiting, over, finished) for _ in range(0 if alone else min(cores() - 1, most_others))]
+    count = 0 if alone else min(cores() - 1, _MOST_OTHERS * models, len(waiting))
+    others = [_Other(calls, waiting, over, finished) for _ in range(count)]
 
     def do(number: int) -> None:
         starting(number)

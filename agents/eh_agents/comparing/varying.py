@@ -16,7 +16,7 @@ import numpy as np
 from eh_agents.comparing.comparison import Scored, assembled, check_same_spaces, opened
 from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import Plan, check_included
-from eh_agents.comparing.sharing import cores, shared
+from eh_agents.comparing.sharing import shared
 from eh_agents.comparing.variation import Variation, as_key
 from eh_agents.reports.labels import shown_kwargs, value_text
 from eh_agents.training.runs import Run
@@ -175,7 +175,9 @@ def compare_along(
         portable = [False] * len(calls) + [able for plan in plans for able in plan.portable]
         calls += [call for plan in plans for call in plan.calls]
         done = itertools.count(1)
-        outcomes = iter(shared(calls, portable, lambda _: None, lambda: watch.show(next(done) / len(calls)), cores()))
+        outcomes = iter(
+            shared(calls, portable, lambda _: None, lambda: watch.show(next(done) / len(calls)), len(plans))
+        )
     scored, comparisons = list(itertools.islice(outcomes, len(plans))), []
     for model, own, plan in zip(points.models, scored, plans, strict=True):
         known = plan.gathered(list(itertools.islice(outcomes, len(plan.calls))))
