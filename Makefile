@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Most of what is installed is never imported, so Python compiles the rest as it goes, and must be free to keep it.
-PIP_INSTALL = -m pip install --quiet --disable-pip-version-check --no-compile
+PIP_INSTALL = -m pip install --quiet --disable-pip-version-check
+# Or each process that a test starts would compile our own source again.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test test-floors test-ray test-rllib test-torchrl test-benchmarl test-install benchmark leaderboard
@@ -11,7 +11,8 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python $(PIP_INSTALL) -c constraints.txt -e '.[dev]'
+	$(BIN)/python $(PIP_INSTALL) --no-compile -c constraints.txt -e '.[dev]'
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true  # as pip would, on all cores
 	touch $@
 
 demo: install

@@ -10,11 +10,13 @@ import eh_envs
 from eh_agents.reports.rows import Row, best_known, share_of, shortfall, tightest_bound
 from eh_agents.reports.tables import percent, row_label
 from eh_agents.sweeps.report import FORMAT, Report, summarize
+from eh_agents.training.settings import settings_for
 from eh_baselines.core.family import agent_access
 from eh_envs.files import read_json
 from entrants import (
     BENCHMARL,
     BLIND,
+    ENTRANTS,
     HEADLINE,
     MEMORY,
     RESULTS,
@@ -89,11 +91,19 @@ def summary_table(report: Report, tasks: list[str]) -> str:
     return markdown_table(["Task", "Best known", "Bound", "Gap", "PPO", "Unaided PPO"], rows)
 
 
+def is_unaided(name: str, task: str) -> bool:
+    if name in BENCHMARL:
+        return True
+    algorithm, _, changes = ENTRANTS[name]
+    settings = settings_for(algorithm, eh_envs.make_model(task), False, changes)
+    return settings.credit == "team" and (settings.head == "plain" or algorithm == "dqn")
+
+
 def open_table(report: Report) -> str:
     rows = []
     for task in report.references:
         target, entrants = TARGETS.get(task, 0.9), medians(report, task).values()
-        unaided = [one for one in entrants if one["algorithm"] in ("unaided-ppo", *BENCHMARL)]
+        unaided = [one for one in entrants if is_unaided(one["algorithm"], task)]
         leaders = [max(group, key=lambda one: one["share"]) for group in (entrants, unaided)]
         if leaders[1]["share"] < target:
             verdict = "**open**" if leaders[0]["share"] < target else "open without help"
