@@ -25,7 +25,8 @@ def address():
 def test_ray_gives_the_results_of_local_processes(address, tmp_path):
     remote, local = sweep(tmp_path / "ray", **PLAN, ray=address), sweep(tmp_path / "local", **PLAN)
     assert len(remote.runs) == 4
-    assert [{**run, "seconds": 0} for run in remote.runs] == [{**run, "seconds": 0} for run in local.runs]
+    untimed = {"seconds": 0, "cpu_seconds": 0}
+    assert [run | untimed for run in remote.runs] == [run | untimed for run in local.runs]
     assert load_run(tmp_path / "ray" / remote.runs[0]["run"]).agent.num_timesteps >= 4096
 
 
