@@ -59,7 +59,6 @@ class Comparison(Findings):
 
     def to_csv(self, path: PathLike) -> None:
         """Write a line for each row, with a column for each metric."""
-        """A row for each agent, baseline and bound."""
         write_csv(Path(path), *csv_cells(self.rows))
 
     def plot(self, path: PathLike) -> None:
