@@ -14,7 +14,7 @@ from eh_agents.comparing.comparison import check_same_spaces
 from eh_agents.comparing.varying import check_included_somewhere, only_parameter, points_of
 from eh_agents.interrupts import resumable
 from eh_agents.reports.labels import printable, shown_kwargs
-from eh_agents.reports.pictures import SUFFIXES
+from eh_agents.reports.suffixes import SUFFIXES, check_suffix
 from eh_baselines.scoring.scores import check_method
 from eh_envs import make_model
 
@@ -50,8 +50,8 @@ def compare(
 
     With --vary, at each value of one parameter: a --run is scored at them all, and --train trains anew at each.
     """
-    options.check_suffix(plot, "--plot", *SUFFIXES)
-    options.check_suffix(csv, "--csv", ".csv")
+    check_suffix(plot, "--plot", *SUFFIXES)
+    check_suffix(csv, "--csv", ".csv")
     parameters, settings = options.task_parameters(set_, trace), options.agent_settings(hp, steps)
     if varied := options.varied(vary):
         name, values = only_parameter(varied, parameters)

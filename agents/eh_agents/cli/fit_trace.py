@@ -8,6 +8,7 @@ from typer import Argument, Option
 from eh_agents.cli import options
 from eh_agents.cli.trace_options import reads_trace
 from eh_agents.reports import tables
+from eh_agents.reports.suffixes import check_suffix
 from eh_envs import make_model
 from eh_envs.traces.readings import duration
 
@@ -34,7 +35,7 @@ def fit_trace(
     """Fit a scenario chain and harvest laws to a trace, and plot them against it."""
     import eh_agents.trace_fit as trace_fit
 
-    options.check_suffix(plot, "--plot", ".png")
+    check_suffix(plot, "--plot", ".png")
     parameters = options.task_parameters(set_)
     with options.only_json(json) as emit:
         fit = trace_fit.fit_trace(trace, task, **parameters)

@@ -15,6 +15,7 @@ from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import entry_row, named_entries
 from eh_agents.reports import tables
 from eh_agents.reports.labels import printable, shown_kwargs, task_label
+from eh_agents.reports.suffixes import check_suffix
 from eh_baselines import Entry, NotApplicableError, Solution
 from eh_baselines.registry import entries, option_names
 from eh_baselines.tabling import check_has_table
@@ -101,7 +102,7 @@ def solve(
         task, name = name, task
     if table is not None and name is None:
         raise ValueError("--table needs the name of a baseline; `eh-bench list TASK` shows them")
-    options.check_suffix(table, "--table", ".csv")
+    check_suffix(table, "--table", ".csv")
     parameters, chosen = options.task_parameters(set_, trace), options.parse_pairs(option, "--option")
     with options.only_json(json) as emit:
         if name is None:

@@ -114,9 +114,3 @@ def file_stem(*parts: Any) -> str:
 def free_path(stem: Path, suffix: str = "") -> Path:
     names = (f"{stem}{f'-{number}' if number > 1 else ''}{suffix}" for number in itertools.count(1))
     return next(path for path in map(Path, names) if not path.exists())
-
-
-def check_suffix(path: Path | None, option: str, *suffixes: str) -> None:
-    """Before the work, so that a slip of the keyboard does not cost it."""
-    if path is not None and (path.suffix.lower() not in suffixes or path.is_dir()):
-        raise ValueError(f"{option} needs a file name that ends in {' or '.join(suffixes)}, not {str(path)!r}")

@@ -15,6 +15,7 @@ from eh_agents.comparing.comparison import check_same_spaces
 from eh_agents.comparing.evaluation import scored_model
 from eh_agents.reports import play as playing
 from eh_agents.reports.labels import printable
+from eh_agents.reports.suffixes import check_suffix
 from eh_baselines.registry import entries, find
 
 
@@ -31,7 +32,7 @@ def play(
     trace: TraceFile = None,
 ) -> None:
     """Show a baseline or a saved run, as text, in a window or as a GIF."""
-    options.check_suffix(gif, "--gif", ".gif")
+    check_suffix(gif, "--gif", ".gif")
     if gif is not None and gif.exists() and not overwrite:
         raise ValueError(f"{gif} exists; choose another name, or add --overwrite")
     parameters = options.task_parameters(set_, trace)

@@ -8,7 +8,7 @@ from eh_agents.comparing.evaluation import scored_model
 from eh_agents.comparing.references import check_included, references
 from eh_agents.comparing.variation import Variation
 from eh_agents.comparing.varying import compare_along, points_of
-from eh_agents.reports.pictures import check_picture
+from eh_agents.reports.suffixes import check_picture
 from eh_baselines.scoring import Method
 from eh_baselines.scoring.scores import check_method
 from eh_baselines.scoring.wrappers import peel, warn_solver_ignores

@@ -7,9 +7,9 @@ from typing import Any
 from eh_agents.comparing.comparison import FORMAT, Comparison, csv_cells
 from eh_agents.reports import tables
 from eh_agents.reports.labels import task_label, value_text, value_unit
-from eh_agents.reports.pictures import check_picture
 from eh_agents.reports.rows import Row
 from eh_agents.reports.series import all_series, covering_bound
+from eh_agents.reports.suffixes import check_picture
 from eh_envs.files import PathLike, write_csv, write_json
 
 _COLUMNS = 6
